@@ -1,0 +1,22 @@
+"""The warning that users see, and the signals that pass between layers."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run fell short; the result holds its best iterate and says why in ``message``.
+
+    Examples
+    --------
+    Make a shortfall fatal:
+
+    >>> import warnings, sparse_grqi as sg
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sg.ConvergenceWarning)
+    """
+
+
+class SingularShift(ArithmeticError):
+    """A − σM met a zero pivot. The caller moves σ and tries again."""
+
+
+class Breakdown(ArithmeticError):
+    """A step lost rank or produced values that are not finite."""

@@ -1,0 +1,100 @@
+"""The solver protocol: analyse once, factor a shift, solve a block either way."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, Trans
+
+
+class Pattern(NamedTuple):
+    """The entries of A and M on one sorted CSR pattern that holds the whole diagonal."""
+
+    indptr: Array
+    indices: Array
+    a: Array
+    m: Array
+
+    def matches(self, other: "Pattern") -> bool:
+        return np.array_equal(self.indptr, other.indptr) and np.array_equal(self.indices, other.indices)
+
+
+class System:
+    """The family A − σM, as a back end receives it.
+
+    A direct back end gets canonical CSR arrays of float64 or complex128, with both triangles stored.
+    ``M=None`` is the identity. ``hermitian`` says that A and M are both exactly Hermitian.
+    """
+
+    def __init__(self, A: Any, M: Any, hermitian: bool) -> None:
+        self.A, self.M, self.hermitian = A, M, hermitian
+        self.n: int = A.shape[0]
+        self.real: bool = A.dtype.kind != "c" and (M is None or M.dtype.kind != "c")
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        A = self.A
+        M = sp.eye_array(self.n, format="csr") if self.M is None else self.M
+        if np.array_equal(A.indptr, M.indptr) and np.array_equal(A.indices, M.indices) and A.diagonal().all():
+            return Pattern(A.indptr, A.indices, A.data, M.data)
+        # Sum flags instead of values, so that nothing cancels and each entry tells where it came from.
+        union = _flags(A, 1) + _flags(M, 2) + sp.eye_array(self.n, format="csr", dtype=np.int8) * np.int8(4)
+        a, m = np.zeros(union.nnz, A.dtype), np.zeros(union.nnz, M.dtype)
+        a[(union.data & 1).view(bool)] = A.data
+        m[(union.data & 2) != 0] = M.data
+        return Pattern(union.indptr, union.indices, a, m)
+
+    def shifted(self, shift: complex) -> Any:
+        """A − shift·M in CSR form, on the same pattern for every shift."""
+        indptr, indices, a, m = self.pattern
+        return sp.csr_array((a - shift * m, indices, indptr), shape=(self.n, self.n))
+
+    def dtype(self, shift: complex) -> type:
+        return np.float64 if self.real and not isinstance(shift, complex) else np.complex128
+
+
+def _flags(matrix: Any, flag: int) -> Any:
+    return sp.csr_array((np.full(matrix.nnz, flag, np.int8), matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Factor(Protocol):
+    """A factorisation of A − σM.
+
+    It may also have ``nbytes``, its size, and ``negative``, the number of negative eigenvalues of a
+    Hermitian A − σM as its pivots show it.
+    """
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        """Solve with the matrix ("N") or its adjoint ("H") into a new array.
+
+        B is two-dimensional, C-ordered, of dtype ``system.dtype(σ)``, and is left unchanged.
+        """
+
+
+class Solver(ABC):
+    """A back end. The constructor does the analysis that all shifts share."""
+
+    name: str
+    #: False if solves are iterative, so that methods should use ``Factor.precondition`` instead.
+    direct = True
+    #: True if several threads may factor and solve at once.
+    concurrent = True
+    #: The predicted time of one factorisation, in solves with a block of 16 columns.
+    cost = 10.0
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def factor(self, shift: complex) -> Factor:
+        """Factor A − shift·M; a real shift arrives as a float.
+
+        Raises ``SingularShift`` at a zero pivot and ``MemoryError`` if the factors do not fit.
+        """
+
+    def renewed(self, system: System) -> "Solver":
+        """A solver for the next model of a sweep, with whatever analysis still holds."""
+        return type(self)(system)
