@@ -1,0 +1,42 @@
+"""Write the sample files beside this script."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.linalg
+import scipy.sparse as sp
+
+from sparse_grqi import gallery
+
+HERE = Path(__file__).parent
+
+
+def write_block() -> None:
+    K, M = gallery.elasticity((5, 3, 2))
+    K.data[abs(K.data) < 1e-14] = 0  # Entries that cancel would only lengthen the file.
+    K.eliminate_zeros()
+    scipy.io.mmwrite(HERE / "block_K.mtx", K, " Stiffness of a clamped elastic block", symmetry="symmetric")
+    scipy.io.mmwrite(HERE / "block_M.mtx", M, " Mass of a clamped elastic block", symmetry="symmetric")
+    _, modes = scipy.linalg.eigh(K.toarray(), M.toarray(), subset_by_index=(0, 5))
+    np.save(HERE / "block_start.npy", modes.astype(np.float32))
+
+
+def write_flow() -> None:
+    A = gallery.convection_diffusion((24, 17), peclet=0.2)
+    scipy.io.mmwrite(HERE / "flow.mtx", A, " Convection-diffusion on a 24 x 17 grid, cell Peclet number 0.2")
+
+
+def write_oscillator(masses: int = 30) -> None:
+    """Unit masses and springs between two walls; forces act on two masses and two others are watched."""
+    K, I = gallery.laplacian(masses), sp.eye_array(masses)
+    A = sp.block_array([[None, I], [-K, -(0.002 * I + 0.01 * K)]], format="csc")
+    states = np.eye(2 * masses)
+    B, C = states[:, [masses, masses + masses // 3]], states[[masses // 2, masses - 1]]
+    scipy.io.savemat(HERE / "oscillator.mat", {"A": A, "B": B, "C": C, "D": np.zeros((2, 2))})
+
+
+if __name__ == "__main__":
+    write_block()
+    write_flow()
+    write_oscillator()
