@@ -1,5 +1,15 @@
-"""Read matrices from the files that simulation codes export."""
+"""Read matrices and start vectors from the files that simulation codes export."""
 
-from .reading import read_matrix
+from .reading import read_arrays, read_dofs, read_matrix, read_pencil, read_start, read_variables
+from .source import MAX_BYTES, AssumptionWarning
 
-__all__ = ["read_matrix"]
+__all__ = [
+    "MAX_BYTES",
+    "AssumptionWarning",
+    "read_arrays",
+    "read_dofs",
+    "read_matrix",
+    "read_pencil",
+    "read_start",
+    "read_variables",
+]

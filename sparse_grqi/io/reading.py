@@ -1,44 +1,282 @@
-"""Recognise a file by its content and read the matrix in it."""
+"""The functions that read files."""
 
-import gzip
-import io
 import os
-import re
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse as sp
+from scipy.sparse import csr_array
+
+from ..arrays import Array
+from .entries import DOFS_PER_NODE, Entries, labels_of
+from .formats import decode
+from .numpy_files import Archive
+from .source import MAX_BYTES, BadFile, FilePath, Matrix, Source
+from .steps import finish, report, select, select_pencil, split_name
+from .unpack import open_content
 
 
-def read_matrix(path: str | os.PathLike[str], name: str | None = None) -> Any:
-    """Read a Matrix Market, MATLAB v5, Harwell-Boeing or PETSc file."""
-    path = os.fspath(path)
-    if not os.path.exists(path) and ":" in path:
-        path, name = path.rsplit(":", 1)
-    with open(path, "rb") as stream:
-        data = stream.read()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    if data.startswith(b"MATLAB"):
-        A = scipy.io.loadmat(io.BytesIO(data))[name]
-        return sp.csr_array(A, dtype=np.result_type(A.dtype, float)) if sp.issparse(A) else A * 1.0
-    if data.startswith(b"\x00\x12{P"):
-        _, m, n, nnz = np.frombuffer(data, ">i4", 4).tolist()
-        ints = np.frombuffer(data, ">i4", m + nnz, 16).astype(int)
-        values = np.frombuffer(data, ">f8", nnz, 16 + 4 * (m + nnz)).astype(float)
-        return sp.csr_array((values, ints[m:], np.r_[0, np.cumsum(ints[:m])]), shape=(m, n))
-    if re.match(rb"\d+ \d+ \d+\n", data):
-        data = b"%%MatrixMarket matrix coordinate real symmetric\n" + data
-    if data.startswith(b"%%"):
-        return sp.csr_array(scipy.io.mmread(io.BytesIO(data)))
-    lines = data.replace(b"D", b"E").splitlines()
-    kind, (m, n) = lines[2][:3].upper(), map(int, lines[2].split()[1:3])
-    blocks, at = [], 4
-    for count, width in zip(lines[1].split()[1:4], re.findall(rb"[IE](\d+)", lines[3]), strict=False):
-        text = b"".join(line.rstrip() for line in lines[at : at + int(count)])
-        blocks.append(np.frombuffer(text, f"S{int(width)}").astype(float))
-        at += int(count)
-    values = blocks[2].view(complex) if kind.startswith(b"C") else blocks[2]
-    A = sp.csc_array((values, blocks[1].astype(int) - 1, blocks[0].astype(int) - 1), shape=(m, n))
-    return sp.csr_array(A + sp.tril(A, -1).T if kind[1:2] == b"S" else A)
+def read_matrix(
+    path: FilePath,
+    name: str | None = None,
+    *,
+    index_base: int | None = None,
+    symmetry: str | None = None,
+    decimal: str | None = None,
+    layout: str | None = None,
+    max_bytes: float = MAX_BYTES,
+) -> Matrix:
+    """Read a matrix from a file, whose format is recognised by its content.
+
+    The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), .npy, .npz,
+    PETSc binary, Abaqus and CalculiX node/dof rows, triplets and dense tables, each plain or compressed
+    with gzip, bzip2 or xz. Nothing is ever unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, or ``"file.mat:name"``.
+    name : str, optional
+        The variable, in a file that has several. A struct's field is ``"struct.field"``.
+    index_base : {0, 1}, optional
+        The first index of triplets or Matrix Market entries.
+    symmetry : {"general", "symmetric", "hermitian", "skew-symmetric"}, optional
+        How sparse text that stores one triangle, and does not say so, continues in the other.
+    decimal : {".", ","}, optional
+        The decimal mark of a table.
+    layout : {"dense", "triplets"}, optional
+        Whether the rows of a table without a banner are rows of the matrix or single entries.
+    max_bytes : int, default 4 GiB
+        The limit on the unpacked file and on the matrix that it describes.
+
+    Returns
+    -------
+    scipy.sparse.csr_array or numpy.ndarray
+        Sparse, with both triangles, if the file is. Single precision is kept; integers and logical
+        values become float64.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or too ambiguous to read without an option. The message is one line
+        with the file, the place and the cause.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    AssumptionWarning
+        If the file leaves something open, such as its index base. The message says what was assumed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "K.csv")
+    ...     _ = path.write_text("row;column;value\\n1;1;2,5\\n2;1;-1\\n2;2;4\\n")
+    ...     K = read_matrix(path, index_base=1, symmetry="symmetric", layout="triplets")
+    >>> K.toarray()
+    array([[ 2.5, -1. ],
+           [-1. ,  4. ]])
+    """
+    path, name = split_name(path, name)
+    source = Source(path, index_base, symmetry, decimal, layout, max_bytes)
+    matrix = finish(select(source, name), source)
+    report(source)
+    return matrix
+
+
+def read_pencil(
+    path_A: FilePath, path_M: FilePath | None = None, **options: Any
+) -> tuple[Matrix, Matrix | None]:
+    """Read the two matrices of a pencil, numbered alike.
+
+    Node/dof files share one numbering, and triplets one index base and one size, even where M has no
+    entries for some unknowns.
+
+    Parameters
+    ----------
+    path_A, path_M : str or path-like
+        The files, each of which may be ``"file.mat:name"``.
+    **options
+        Those of `read_matrix`, for both files.
+
+    Returns
+    -------
+    A, M
+        Square matrices of one size. M is None if `path_M` is.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     stiffness, mass = pathlib.Path(folder, "K.mtx"), pathlib.Path(folder, "M.mtx")
+    ...     _ = stiffness.write_text("7,1, 7,1, 2.0\\n9,1, 7,1, -1.0\\n9,1, 9,1, 2.0\\n")
+    ...     _ = mass.write_text("9,1, 9,1, 0.5\\n")
+    ...     K, M = read_pencil(stiffness, mass)
+    >>> M.toarray()
+    array([[0. , 0. ],
+           [0. , 0.5]])
+    """
+    sources, parts = select_pencil(path_A, path_M, options)
+    group = [part for part in parts if isinstance(part, Entries)]
+    if 0 < sum(entries.nodal for entries in group) < len(parts):
+        nodal = next(entries for entries in group if entries.nodal)
+        nodal.source.assume("the other file orders its unknowns by node, then by dof")
+        group = []
+    partner = next((part.shape for part in parts if not isinstance(part, Entries)), None)
+    matrices = [finish(part, source, group, partner) for part, source in zip(parts, sources, strict=True)]
+    for matrix, source in zip(matrices, sources, strict=True):
+        with source.blamed():
+            if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+                raise BadFile("whole file", f"the matrix is not square: its shape is {matrix.shape}")
+            if matrix.shape != matrices[0].shape:
+                raise BadFile(
+                    "whole file",
+                    f"its shape is {matrix.shape}, but {sources[0].path} has {matrices[0].shape}",
+                )
+    report(*sources)
+    return matrices[0], None if path_M is None else matrices[1]
+
+
+def read_dofs(path_A: FilePath, path_M: FilePath | None = None, **options: Any) -> Array:
+    """The node and degree of freedom of each row of an Abaqus or CalculiX pencil.
+
+    Parameters
+    ----------
+    path_A, path_M, **options
+        As for `read_pencil`.
+
+    Returns
+    -------
+    numpy.ndarray
+        An n×2 array of integers, sorted by node and then by dof.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "K.mtx")
+    ...     _ = path.write_text("7,3, 7,3, 2.0\\n-1,1, -1,1, 2.0\\n")
+    ...     read_dofs(path).tolist()
+    [[-1, 1], [7, 3]]
+    """
+    sources, parts = select_pencil(path_A, path_M, options)
+    group = []
+    for part, source in zip(parts, sources, strict=True):
+        with source.blamed():
+            if not (isinstance(part, Entries) and part.nodal):
+                raise BadFile("whole file", "it does not have rows of node, dof, node, dof, value")
+        group.append(part)
+    report(*sources)
+    return np.column_stack(np.divmod(labels_of(group), DOFS_PER_NODE))
+
+
+def read_start(path: FilePath, name: str | None = None, **options: Any) -> Array:
+    """Read start vectors.
+
+    A table is dense here, whatever its width, unless ``layout="triplets"``. In a file with several
+    variables, such as a saved result, the default is the one named ``eigenvectors``.
+
+    Parameters
+    ----------
+    path, name, **options
+        As for `read_matrix`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The vectors as the columns of an n×p array. A single row becomes a column.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "modes.csv")
+    ...     _ = path.write_text("first,second\\n1+2i,0\\n3,-1i\\n")
+    ...     read_start(path)[:, 0]
+    array([1.+2.j, 3.+0.j])
+    """
+    path, name = split_name(path, name)
+    source = Source(path, **options)
+    start = finish(select(source, name, vectors=True), source)
+    if isinstance(start, csr_array):
+        with source.blamed():
+            m, n = start.shape
+            source.afford(m * n * start.dtype.itemsize, "whole file", f"a dense array of {m} x {n}")
+        start = start.toarray()
+    report(source)
+    return start.reshape(-1, 1) if start.ndim == 1 or len(start) == 1 else start
+
+
+def read_variables(path: FilePath, **options: Any) -> dict[str, Matrix]:
+    """Read every numeric variable of a MATLAB or .npz file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, or ``"file.mat:struct"`` for the fields of one struct.
+    **options
+        Those of `read_matrix`.
+
+    Returns
+    -------
+    dict
+        Matrices by name, with a struct's fields as ``"struct.field"``. Scalars are 1×1. Text, cells and
+        arrays of more than two dimensions are left out.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "system.npz")
+    ...     np.savez(path, A=-np.eye(2), B=np.ones((2, 1)), note="a title")
+    ...     sorted(read_variables(path))
+    ['A', 'B']
+    """
+    path, struct = split_name(path, None)
+    source = Source(path, **options)
+    prefix = f"{struct}." if struct else ""
+    with source.blamed():
+        variables = decode(source)
+        if not isinstance(variables, dict):
+            raise BadFile("whole file", "it has no named variables; use a MATLAB or .npz file")
+        matrices, size = {}, 0
+        for key, load in variables.items():
+            if key.startswith(prefix):
+                matrix = matrices[key.removeprefix(prefix)] = load()
+                size += matrix.size * matrix.dtype.itemsize + 4 * matrix.shape[0]
+                source.afford(size, f"variable {key}", "the data up to here")
+        if struct and not matrices:
+            raise BadFile(f"variable {struct}", "no struct with numeric fields has this name")
+    report(source)
+    return matrices
+
+
+def read_arrays(path: FilePath, *, max_bytes: float = MAX_BYTES) -> dict[str, Array]:
+    """Read every array of a .npz file exactly as it was stored, strings and integers included.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. One that is damaged or holds pickled objects raises `ValueError`.
+    max_bytes : int, default 4 GiB
+        The limit on the unpacked archive.
+
+    Returns
+    -------
+    dict
+        Arrays by name.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "run.npz")
+    ...     np.savez(path, steps=3)
+    ...     read_arrays(path)
+    {'steps': array(3)}
+    """
+    source = Source(os.fsdecode(path), max_bytes=max_bytes)
+    with source.blamed(), open_content(source) as content:
+        archive = Archive(content.whole(), source)
+        return {key: archive.array(key) for key in archive.members}

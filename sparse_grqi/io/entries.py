@@ -1,0 +1,104 @@
+"""Sparse entries from a file without a header, whose numbering, size and symmetry must be worked out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array
+from .assembly import Locate, assemble, check_range, stores_both_triangles
+from .source import BadFile, Source, option
+
+DOFS_PER_NODE = 1000  # far more than any element has; node * DOFS_PER_NODE + dof labels an unknown
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Indices as the file has them or, if `nodal`, labels of (node, dof) pairs."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    source: Source
+    locate: Locate
+    shape: tuple[int, int] | None = None
+    nodal: bool = False
+
+
+def labels_of(group: list[Entries]) -> Array:
+    """The sorted labels of all the unknowns in nodal files."""
+    return np.unique(np.concatenate([np.unique(a) for e in group for a in (e.rows, e.columns)]))
+
+
+def build(entries: Entries, group: list[Entries], partner: tuple[int, ...] | None = None) -> csr_array:
+    """The matrix, numbered alike with all of `group`, and sized like a `partner` that states its size."""
+    source = entries.source
+    if entries.nodal:
+        labels = labels_of(group)
+        rows, columns = np.searchsorted(labels, entries.rows), np.searchsorted(labels, entries.columns)
+        shape = labels.size, labels.size
+        both = stores_both_triangles(rows, columns, labels.size)
+        symmetry = source.symmetry or ("general" if both else "symmetric")
+    else:
+        base = _index_base(entries, group)
+        shape = entries.shape or _shape(entries, group, base, partner)
+        hint = f"; for indices from zero use {option('index_base', 0)}"
+        check_range(entries.rows, shape[0], base, "row", entries.locate, hint)
+        check_range(entries.columns, shape[1], base, "column", entries.locate, hint)
+        rows, columns = entries.rows - base, entries.columns - base
+        symmetry = source.symmetry or _symmetry(entries, shape)
+    return assemble(rows, columns, entries.values, shape, symmetry, source, entries.locate)
+
+
+def _lowest(entries: Entries) -> int:
+    return int(min(entries.rows.min(initial=1), entries.columns.min(initial=1)))
+
+
+def _highest(entries: Entries) -> int:
+    return int(max(entries.rows.max(initial=0), entries.columns.max(initial=0)))
+
+
+def _index_base(entries: Entries, group: list[Entries]) -> int:
+    source = entries.source
+    if source.index_base is not None:
+        return int(source.index_base)
+    if entries.shape and (entries.shape[0] in entries.rows or entries.shape[1] in entries.columns):
+        return 1
+    if _lowest(entries) == 0:
+        return 0
+    if any(_lowest(other) == 0 for other in group):
+        source.assume("indices start at 0, as in the other file of the pencil")
+        return 0
+    source.assume(f"indices start at 1 (else {option('index_base', 0)})")
+    return 1
+
+
+def _shape(
+    entries: Entries, group: list[Entries], base: int, partner: tuple[int, ...] | None
+) -> tuple[int, int]:
+    n = max(max(e.shape) if e.shape else _highest(e) + 1 - base for e in group)
+    if partner:
+        n = partner[0]
+    place = entries.locate(int(np.maximum(entries.rows, entries.columns).argmax()))
+    entries.source.afford_sparse((n, n), entries.values.size, place)
+    if entries.source.layout is None:
+        entries.source.assume(
+            f"the rows are triplets of a {n} x {n} matrix (else {option('layout', 'dense')})"
+        )
+    return n, n
+
+
+def _symmetry(entries: Entries, shape: tuple[int, int]) -> str:
+    below, above = (entries.rows > entries.columns).any(), (entries.rows < entries.columns).any()
+    if shape[0] != shape[1] or below == above:
+        return "general"
+    stored = f"only the {'lower' if below else 'upper'} triangle is stored"
+    if entries.values.imag.any():
+        rival = "hermitian"
+    elif not (entries.rows == entries.columns).any():
+        rival = "skew-symmetric"
+    else:
+        entries.source.assume(f"{stored}, so the matrix is symmetric (else {option('symmetry', 'general')})")
+        return "symmetric"
+    choices = ", ".join(option("symmetry", choice) for choice in ("symmetric", rival, "general"))
+    raise BadFile("whole file", f"{stored}; say what the other is with one of {choices}")

@@ -1,0 +1,178 @@
+"""MATLAB files of versions 5 to 7.
+
+SciPy's `loadmat` trusts the type codes, sizes and indices in a file, and a damaged one can crash the
+interpreter. This reader checks each of them, and decodes only numeric arrays and structs.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array
+from .assembly import floating, from_columns, join_parts
+from .source import BadFile, Matrix, Source, foreign_errors
+from .variables import MAX_NESTING, Variables
+
+_STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_MATRIX, _COMPRESSED = 14, 15
+_STRUCT, _SPARSE, _SINGLE, _LAST_NUMERIC = 2, 5, 7, 15
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_HEADER_SIZE, _PEEK = 128, 1024
+
+
+@dataclass(frozen=True)
+class _Head:
+    flags: int
+    shape: tuple[int, ...]
+    name: str
+
+    @property
+    def kind(self) -> int:
+        return self.flags & 0xFF
+
+    @property
+    def is_matrix(self) -> bool:
+        return _SPARSE <= self.kind <= _LAST_NUMERIC and len(self.shape) == 2
+
+
+class _Elements:
+    """A cursor over tagged data elements."""
+
+    def __init__(self, data: memoryview, order: str, place: str) -> None:
+        self.data, self.order, self.place = data, order, place
+        self.at = 0
+
+    def next(self) -> tuple[int, memoryview]:
+        """The type and the content of the next element."""
+        if self.at + 8 > len(self.data):
+            raise BadFile(self.place, "the data is truncated")
+        kind, size = struct.unpack_from(self.order + "II", self.data, self.at)
+        if kind >> 16:  # up to four bytes share the eight of their tag
+            kind, size, start, room = kind & 0xFFFF, kind >> 16, self.at + 4, 4
+            self.at += 8
+        else:
+            start, room = self.at + 8, len(self.data) - self.at - 8
+            self.at = start + size + (0 if kind == _COMPRESSED else -size % 8)
+        if size > room:
+            raise BadFile(self.place, f"the data is truncated: {size} bytes are promised, but {room} follow")
+        return kind, self.data[start : start + size]
+
+    def numbers(self, logical_count: int | None = None) -> Array:
+        kind, content = self.next()
+        if len(content) == logical_count:
+            kind = 2  # MATLAB tags the bytes of a sparse logical matrix as doubles
+        if kind not in _STORAGE or len(content) % int(_STORAGE[kind][1]):
+            raise BadFile(self.place, f"{len(content)} bytes of type {kind} are not an array of numbers")
+        return np.frombuffer(content, self.order + _STORAGE[kind])
+
+    def integers(self) -> list[int]:
+        numbers = self.numbers()
+        if numbers.dtype.kind == "f" or not 0 < numbers.size <= 64 or numbers.min() < 0:
+            raise BadFile(self.place, "the array's flags or dimensions are damaged")
+        return numbers.tolist()
+
+    def head(self) -> _Head:
+        """The start of an array; classes without dimensions, such as objects, get no shape."""
+        flags = self.integers()[0] if self.data else 0
+        if not 0 < flags & 0xFF <= _LAST_NUMERIC:
+            return _Head(0, (), "")
+        return _Head(flags, tuple(self.integers()), bytes(self.next()[1]).decode("latin-1"))
+
+
+def is_matlab5(data: bytes) -> bool:
+    return data[124:_HEADER_SIZE] in (b"\x00\x01IM", b"\x01\x00MI")
+
+
+def matlab5_variables(data: bytes, source: Source) -> Variables:
+    """The numeric matrices, with the fields of structs named ``struct.field``."""
+    order = "<" if data[126:_HEADER_SIZE] == b"IM" else ">"
+    file = _Elements(memoryview(data), order, "")
+    file.at = _HEADER_SIZE
+    variables: Variables = {}
+    unpacked = 0
+    while file.at < len(data):
+        file.place = place = f"byte {file.at}"
+        kind, content = file.next()
+        if kind not in (_MATRIX, _COMPRESSED):
+            raise BadFile(place, f"an element of type {kind} stands where a variable should")
+        size, start = _peek(content, order, place) if kind == _COMPRESSED else (None, content)
+        head = _Elements(start, order, place).head()
+        if not head.name or not (head.is_matrix or head.kind == _STRUCT):
+            continue
+        unpacked += size or 0
+        source.afford(unpacked, place, "the unpacked data")
+        if head.is_matrix:
+            variables[head.name] = partial(_matrix, content, size, order, head.name, source)
+        else:
+            variables.update(_fields(_inflate(content, size, place), order, head.name, source))
+    return variables
+
+
+def _peek(packed: memoryview, order: str, place: str) -> tuple[int, memoryview]:
+    """The size of a compressed variable, and its first bytes."""
+    with foreign_errors(place, "the compressed variable"):
+        start = zlib.decompressobj().decompress(packed[: 2**16], _PEEK)
+        return struct.unpack_from(order + "II", start)[1], memoryview(start)[8:]
+
+
+def _inflate(content: memoryview, size: int | None, place: str) -> memoryview:
+    if size is None:
+        return content
+    with foreign_errors(place, "the compressed variable"):
+        inflater = zlib.decompressobj()
+        data = inflater.decompress(content, size + 16)
+    if not inflater.eof:
+        raise BadFile(place, "the compressed variable is truncated, or longer than it says")
+    return memoryview(data)[8:]
+
+
+def _fields(
+    content: memoryview, order: str, name: str, source: Source
+) -> Iterator[tuple[str, partial[Matrix]]]:
+    elements = _Elements(content, order, f"variable {name}")
+    if math.prod(elements.head().shape) != 1 or name.count(".") >= MAX_NESTING:
+        return
+    length = max(1, elements.integers()[0])
+    names = bytes(elements.next()[1])
+    for at in range(0, len(names), length):
+        field = name + "." + names[at : at + length].partition(b"\0")[0].decode("latin-1")
+        _, value = elements.next()
+        head = _Elements(value, order, f"variable {field}").head()
+        if head.is_matrix:
+            yield field, partial(_matrix, value, None, order, field, source)
+        elif head.kind == _STRUCT:
+            yield from _fields(value, order, field, source)
+
+
+def _matrix(content: memoryview, size: int | None, order: str, name: str, source: Source) -> Matrix:
+    place = f"variable {name}"
+    elements = _Elements(_inflate(content, size, place), order, place)
+    head = elements.head()
+    m, n = head.shape
+    if head.kind == _SPARSE:
+        rows, pointers = elements.numbers(), elements.numbers()
+        values = _values(elements, head, rows.size if head.flags & _LOGICAL_FLAG else None)
+        return from_columns(pointers, rows, values, (m, n), source, place)
+    source.afford(8 * max(m * n, m, n), place, f"an array of {m} x {n}")
+    values = _values(elements, head, None)
+    if values.size != m * n:
+        raise BadFile(place, f"there are {values.size} values for an array of {m} x {n}")
+    return values.reshape((m, n), order="F")
+
+
+def _values(elements: _Elements, head: _Head, logical_count: int | None) -> Array:
+    """The real part and any imaginary part, which MATLAB stores in the narrowest type that is exact."""
+    dtype = np.float32 if head.kind == _SINGLE else np.float64
+    with np.errstate(over="ignore", invalid="ignore"):
+        real = floating(elements.numbers(logical_count)).astype(dtype, copy=False)
+        if not head.flags & _COMPLEX_FLAG:
+            return real
+        imaginary = elements.numbers()
+        if imaginary.size != real.size:
+            raise BadFile(elements.place, f"there are {real.size} real and {imaginary.size} imaginary parts")
+        return join_parts(real, imaginary)

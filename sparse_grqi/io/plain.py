@@ -1,0 +1,191 @@
+"""Text without a banner: a dense table, triplets with or without a size line, or node/dof rows."""
+
+import re
+
+import numpy as np
+
+from ..arrays import Array
+from .assembly import is_whole, join_parts, whole_numbers
+from .entries import DOFS_PER_NODE, Entries
+from .source import BadFile, Source, option
+from .table import Table, fields_of, parse_table, skip_titles, without_comments
+from .text import lines_of
+
+_TRIPLETS, _DENSE = option("layout", "triplets"), option("layout", "dense")
+
+
+def read_plain(text: bytes, source: Source, vectors: bool) -> Entries | Array:
+    """Tell the layouts apart. With `vectors`, a table is dense unless the caller says otherwise."""
+    if text.startswith(b"# Created by Octave") and text.count(b"\n# name:") > 1:
+        raise BadFile("line 1", "Octave's text format with several variables is not read; use save -v7")
+    body, first, title = skip_titles(without_comments(text), source)
+    head = body[: body.find(b"\n") + 1 or None]
+    integers = _integers(head)
+    dense = source.layout == "dense" or (vectors and source.layout is None)
+    if integers and _stands_apart(head, body, integers):
+        table = parse_table(body[len(head) :], source, first + 1)
+        return _under_odd_line(integers, head, table, source, dense)
+    table = parse_table(body, source, first)
+    labelled = re.match(rb'(?:""|)[,;\t]', title) is not None
+    if labelled:
+        table = _without_row_labels(table, source)
+    if not dense and (entries := _as_entries(table, integers, source)):
+        return entries
+    return _as_dense(table, integers, source, vectors)
+
+
+def _integers(line: bytes) -> list[int]:
+    """The line's numbers if all are written as plain integers."""
+    fields = fields_of(line)
+    return [int(f) for f in fields] if all(f.isdigit() and len(f) < 19 for f in fields) else []
+
+
+def _stands_apart(head: bytes, body: bytes, integers: list[int]) -> bool:
+    """Whether a first line of integers is no row of the table below it."""
+    second = next((line for _, line, _ in lines_of(body[len(head) : 2**20]) if fields_of(line)), None)
+    if second is None or _is_blank_column_name(head, second):
+        return second is not None
+    if b"," in head and re.search(rb"\d[;\t ]+[-+\d]", head):
+        return False  # decimal commas
+    commas_separate = b"," in head
+    if commas_separate and b"," not in second:
+        return False
+    cells = fields_of(re.sub(rb'"[^"]*"', b"0", second) if commas_separate else second.replace(b",", b"."))
+    return len(integers) in (2, 3) and len(cells) != len(integers)
+
+
+def _is_blank_column_name(head: bytes, second: bytes) -> bool:
+    """Whether the first line is a data frame's ",0,1,2" above rows that begin with their label."""
+    return re.match(rb'(?:"")?[,;\t]"?0\b', head) is not None and re.match(rb'"?\d', second) is not None
+
+
+def _under_odd_line(
+    sizes: list[int], head: bytes, table: Table, source: Source, dense: bool
+) -> Entries | Array:
+    count, width = table.values.shape
+    place = f"line {table.first - 1}"
+    if sizes == list(range(width - 1)) and not head[:1].isdigit():
+        source.assume(f"{place} names the columns")
+        table = _without_row_labels(table, source)
+        return table.values if dense else _as_entries(table, [], source) or table.values
+    if len(sizes) == 2 and (sizes == [count, width] or (width == 1 and sizes[0] * sizes[1] == count)):
+        order = "" if sizes == [count, width] else ", and the values go column by column"
+        source.assume(f"{place} gives the size{order}")
+        return table.values.reshape(sizes, order="F")
+    if dense or len(sizes) not in (2, 3) or width not in (2, 3, 4):
+        raise BadFile(
+            place,
+            f"its {len(sizes)} integers are neither a row nor the size of the {count} x {width} table below",
+        )
+    if len(sizes) == 2:
+        # Either "order, entries" or "rows, columns".
+        sizes = [sizes[0], sizes[0] if sizes[1] == count else sizes[1], count]
+    return _sized(sizes, table, source, place)
+
+
+def _without_row_labels(table: Table, source: Source) -> Table:
+    """Drop the first column of a data frame, which has no name and counts the rows."""
+    if not _counts_rows(table.values):
+        return table
+    source.assume("the first column, which has no name, numbers the rows")
+    return Table(table.values[:, 1:], table.body, table.first)
+
+
+def _counts_rows(values: Array) -> bool:
+    return values.shape[1] > 1 and values[0, 0] in (0, 1) and bool((np.diff(values[:, 0].real) == 1).all())
+
+
+def _as_dense(table: Table, integers: list[int], source: Source, vectors: bool) -> Array:
+    values = table.values
+    if source.layout is None and len(values) > 2:
+        if integers == [len(values) - 1] and not is_whole(values[1].real).all():
+            source.assume(f"line {table.first} counts the rows (else {_DENSE})")
+            return values[1:]
+        names = [list(range(base, base + values.shape[1])) for base in (0, 1)]
+        if integers in names and not is_whole(values[1].real).all():
+            if len(integers) > 1 and (vectors or len(values) == len(integers) + 1):
+                source.assume(f"line {table.first} names the columns (else {_DENSE})")
+                return values[1:]
+            source.assume(f"line {table.first} is data and does not name the columns")
+        if vectors and len(values) > 3 and _counts_rows(values):
+            source.assume("the first column is a vector, although it counts the rows")
+    return values
+
+
+def _as_entries(table: Table, integers: list[int], source: Source) -> Entries | None:
+    """The table as sparse entries, or None if it is dense."""
+    count, width = table.values.shape
+    if source.layout is None:
+        if width not in (3, 4, 5):
+            return None
+        indices = table.values[:, : 4 if width == 5 else 2].real
+        positive = indices[:, 1::2] if width == 5 else indices
+        plausible = is_whole(indices).all(axis=1) & (positive >= 0).all(axis=1)
+        # A few bad indices among many good ones are damage, and are reported below.
+        if plausible.mean() <= (0.5 if count != width else 0.99):
+            return None
+    elif width not in (2, 3, 4, 5):
+        raise BadFile(table.place(0), f"triplets have 2 to 5 columns, not {width}")
+    if width == 3 and len(integers) == 3 and _is_size_line(integers, table, source):
+        return _sized(integers, table.without_first_row(), source, table.place(0))
+    if source.layout is None and count == width:
+        raise BadFile(
+            table.place(0),
+            f"the table may be a {count} x {count} matrix ({_DENSE}) or a list of entries ({_TRIPLETS})",
+        )
+    return _nodal(table, source) if width == 5 else _triplets(table, source, None)
+
+
+def _is_size_line(sizes: list[int], table: Table, source: Source) -> bool:
+    rest = table.values[1:, :2].real
+    if not len(rest):
+        return False
+    inside = (rest <= sizes[:2]).all(axis=1)
+    if sizes[2] == len(rest):
+        return bool(inside.all() or (source.layout is None and inside.mean() > 0.5))
+    # With a wrong count it is the size line of a truncated file, or the last entry put first.
+    return source.layout is None and sizes[2] > 0 and bool(inside.all())
+
+
+def _sized(sizes: list[int], table: Table, source: Source, place: str) -> Entries:
+    m, n, count = sizes
+    source.afford_sparse((m, n), count, place)
+    if count != len(table.values):
+        raise BadFile(
+            place,
+            f"the size line promises {count} entries, but {len(table.values)} follow; "
+            f"if it is an entry itself, use {_TRIPLETS}",
+        )
+    source.assume(f"{place} gives the size, {m} x {n}")
+    return _triplets(table, source, (m, n))
+
+
+def entry_values(columns: Array) -> Array:
+    """The values of entries from what follows their indices: nothing, one number or two parts."""
+    if columns.shape[1] == 0:
+        return np.ones(len(columns))
+    return columns[:, 0].copy() if columns.shape[1] == 1 else join_parts(columns[:, 0], columns[:, 1])
+
+
+def _triplets(table: Table, source: Source, shape: tuple[int, int] | None) -> Entries:
+    rows, columns = whole_numbers(table.values[:, :2], table.place)
+    if table.values.shape[1] == 4:
+        if np.iscomplexobj(table.values):
+            raise BadFile(table.place(0), "an entry has two complex values")
+        source.assume("columns 3 and 4 are real and imaginary parts")
+    return Entries(rows, columns, entry_values(table.values[:, 2:]), source, table.place, shape)
+
+
+def _nodal(table: Table, source: Source) -> Entries:
+    indices = whole_numbers(table.values[:, :4], table.place)
+    nodes, dofs = indices[::2], indices[1::2]
+    wrong = ((dofs < 0) | (dofs >= DOFS_PER_NODE)).any(axis=0)
+    if wrong.any():
+        raise BadFile(
+            table.place(int(wrong.argmax())),
+            f"a degree of freedom is outside 0..{DOFS_PER_NODE - 1}; for a dense table use {_DENSE}",
+        )
+    rows, columns = nodes * DOFS_PER_NODE + dofs
+    if source.layout is None and (rows == columns).sum() < np.unique(rows).size / 2:
+        source.assume(f"the rows are node, dof, node, dof, value (else {_DENSE})")
+    return Entries(rows, columns, table.values[:, 4].copy(), source, table.place, nodal=True)

@@ -1,0 +1,122 @@
+"""A file being read: its options, what was assumed about it, and how its faults are worded."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, TypeAlias
+
+from scipy.sparse import csr_array
+
+from ..arrays import Array
+
+Matrix: TypeAlias = csr_array | Array
+FilePath: TypeAlias = str | os.PathLike[str]
+
+MAX_BYTES = 4 * 2**30
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "index_base": (0, 1),
+    "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
+    "decimal": (".", ","),
+    "layout": ("dense", "triplets"),
+}
+
+
+class AssumptionWarning(UserWarning):
+    """A file left something open, and the message says how it was taken.
+
+    Examples
+    --------
+    Accept only files that leave nothing open:
+
+    >>> import warnings
+    >>> from sparse_grqi.io import AssumptionWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AssumptionWarning)
+    """
+
+
+class BadFile(Exception):
+    """A place and a cause. `Source.blamed` adds the file's name and makes it a `ValueError`."""
+
+    def __init__(self, place: str, cause: str) -> None:
+        super().__init__(f"{place}: {cause}")
+
+
+@dataclass
+class Source:
+    """One file, the options that it is read with, and the assumptions made so far."""
+
+    path: str
+    index_base: int | None = None
+    symmetry: str | None = None
+    decimal: str | None = None
+    layout: str | None = None
+    max_bytes: float = MAX_BYTES
+    assumptions: list[str] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        for option, choices in CHOICES.items():
+            value = getattr(self, option)
+            if value is not None and value not in choices:
+                raise ValueError(f"{option} must be None or one of {choices}, not {value!r}")
+        if not isinstance(self.max_bytes, Real) or not self.max_bytes > 0:
+            raise ValueError(f"max_bytes must be a positive number, not {self.max_bytes!r}")
+
+    def assume(self, what: str) -> None:
+        """Note an assumption; all of them make one warning once the file has been read."""
+        self.assumptions.append(what)
+
+    def afford(self, size: float, place: str, what: str) -> None:
+        """Refuse `what` if its `size` in bytes is past the limit."""
+        if size > self.max_bytes:
+            raise BadFile(
+                place,
+                f"{what} needs more than the limit of {self.max_bytes:,.0f} bytes; "
+                "if that is right, raise it with max_bytes=N / --max-bytes N",
+            )
+
+    def afford_sparse(self, shape: tuple[int, int], count: int, place: str) -> None:
+        """Refuse a sparse matrix of impossible or excessive size."""
+        m, n = shape
+        what = f"a matrix of {m} x {n} with {count} entries"
+        if min(m, n, count) < 0:
+            raise BadFile(place, f"{what} is impossible")
+        self.afford(8 * (m + n) + 12 * count, place, what)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Turn the faults found inside the block into one line that names the file."""
+        try:
+            yield
+        except BadFile as fault:
+            raise ValueError(one_line(f"{self.path}: {fault}")) from None
+
+
+@contextmanager
+def foreign_errors(place: str, what: str) -> Iterator[None]:
+    """Report as damage whatever another library's decoder raises: their exception types are legion."""
+    try:
+        yield
+    except (BadFile, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise BadFile(place, f"{what} is damaged or truncated ({str(error)[:120]})") from None
+
+
+def option(name: str, value: object) -> str:
+    """An option as Python and the command line spell it."""
+    literal = f'"{value}"' if isinstance(value, str) else value
+    return f"{name}={literal} / --{name.replace('_', '-')} {value}"
+
+
+def quote(text: bytes) -> str:
+    """A short piece of a file, fit for a message."""
+    shown = text.strip().decode("utf-8", "replace")
+    return repr(shown if len(shown) <= 40 else shown[:40] + "...")
+
+
+def one_line(message: str) -> str:
+    """The message without line ends or the control characters that a file may have put in it."""
+    return "".join(c if c.isprintable() else " " for c in message)

@@ -1,0 +1,35 @@
+"""The named matrices of a container file, and the choice of one of them."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from .source import BadFile, Matrix
+
+# Each variable is decoded only if it is asked for.
+Variables: TypeAlias = dict[str, Callable[[], Matrix]]
+
+MAX_NESTING = 4
+
+
+def choose(variables: Variables, name: str | None, default: str) -> Matrix:
+    """The named variable; without a name, `default` or the only one. Fields go by their last name too."""
+    if not variables:
+        raise BadFile("whole file", "there is no numeric matrix in it")
+    listed = ", ".join(list(variables)[:20]) + (", ..." if len(variables) > 20 else "")
+    if name is None:
+        found = _matches(variables, default) or list(variables)
+        if len(found) > 1:
+            raise BadFile(
+                "whole file",
+                f'it has several variables ({listed}); choose one with name="{found[0]}" or FILE:{found[0]}',
+            )
+    else:
+        found = _matches(variables, name) or _matches(variables, f"{name}.A")
+        if len(found) != 1:
+            cause = "several fields have this name" if found else "no numeric matrix has this name"
+            raise BadFile(f"variable {name}", f"{cause}; the file has {listed}")
+    return variables[found[0]]()
+
+
+def _matches(variables: Variables, name: str) -> list[str]:
+    return [name] if name in variables else [key for key in variables if key.endswith(f".{name}")]
