@@ -1,0 +1,290 @@
+"""MUMPS through PyMUMPS: one factorisation spread over the ranks of an MPI job.
+
+Under ``mpirun -n N python script.py`` every rank runs the same script on the same data. Before each call
+into MUMPS the ranks meet and compare what they are about to do. A rank that fails or exits comes to the
+next meeting to say so, and the others raise instead of waiting for it.
+"""
+
+import atexit
+import faulthandler
+import itertools
+import os
+import sys
+import time
+import traceback
+import weakref
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Trans
+from ..errors import SingularShift
+from .base import Solver, System
+from .ordering import fill_reducing_order, forecast, symmetric_pattern
+
+T = TypeVar("T")
+
+# Jobs, entries of ICNTL and INFOG, and error codes, as numbered in the MUMPS Users' Guide.
+_START, _END, _ANALYSE, _FACTOR, _SOLVE = -1, -2, 1, 2, 3
+_TRANSPOSE, _SLACK_PERCENT = 9, 14
+_NEGATIVE, _MEGABYTES = 12, 19
+_SINGULAR, _NO_MEMORY, _NO_WORKSPACE = (-6, -10), (-5, -7, -13, -19), (-8, -9, -11, -12, -14, -15, -17, -20)
+# Silence (1–4), our own ordering (6, 7, 12), scaling for each shift (8), no ScaLAPACK: it hides pivots (13).
+_CONTROLS = {1: -1, 2: -1, 3: -1, 4: 0, 6: 0, 7: 1, 12: 1, 8: 7, 13: 1, _SLACK_PERCENT: 30}
+_SPEED = 1e10
+
+
+def available() -> bool:
+    """Whether PyMUMPS and mpi4py are installed. MPI is not started.
+
+    Examples
+    --------
+    >>> solver = "mumps" if available() else "superlu"
+    """
+    return _has("_dmumps") and find_spec("mpi4py") is not None
+
+
+def _has(module: str) -> bool:
+    folders = getattr(find_spec("mumps"), "submodule_search_locations", None)
+    return bool(folders and PathFinder.find_spec(module, folders))
+
+
+@contextmanager
+def all_ranks() -> Iterator[None]:
+    """A block that every rank runs: an exception that leaves it on one rank raises on all. Blocks nest.
+
+    Examples
+    --------
+    >>> with all_ranks():  # doctest: +SKIP
+    ...     start = from_first_rank(np.ones(5))
+    """
+    ranks = _ranks()
+    ranks.depth += 1
+    try:
+        yield
+        if ranks.depth == 1:
+            ranks.agree("the end of a run")
+    except BaseException as error:
+        if ranks.depth == 1 and not ranks.discord:
+            ranks.meet(f"a failure ({type(error).__name__}: {error})")
+        raise
+    finally:
+        ranks.depth -= 1
+        if not ranks.depth:
+            ranks.discord = ""
+
+
+def from_first_rank(value: T) -> T:
+    """Rank 0's `value`, on every rank: for a start that each rank computed from its own random numbers.
+
+    Examples
+    --------
+    >>> start = from_first_rank(np.random.default_rng().random(5))  # doctest: +SKIP
+    """
+    ranks = _ranks()
+    ranks.agree("a broadcast")
+    with ranks.or_abort():
+        return ranks.comm.bcast(value) if ranks.comm.size > 1 else value
+
+
+class _Ranks:
+    """The processes of the job, and the MUMPS instances that they hold together."""
+
+    def __init__(self, mpi: Any, limit: float) -> None:
+        self.mpi, self.comm, self.depth, self.discord = mpi, mpi.COMM_WORLD, 0, ""
+        self.serials = itertools.count()
+        self.instances: dict[int, tuple[weakref.ref[Any], Any, Any]] = {}
+        if self.comm.size > 1:
+            start = time.monotonic()
+            with self.or_abort():
+                comm, request = self.comm.Idup()
+                while not request.Test():
+                    if time.monotonic() - start > limit:
+                        raise TimeoutError(f"a rank is missing after SPARSE_GRQI_MPI_TIMEOUT = {limit:g} s")
+                    time.sleep(0.001)
+            self.comm = comm
+            atexit.register(self._leave)
+
+    def meet(self, plan: str) -> list[str]:
+        """Exchange plans, and end the instances that all ranks have dropped: that too is collective."""
+        dropped = {serial for serial, (owner, _, _) in self.instances.items() if owner() is None}
+        with self.or_abort():
+            plans, drops = zip(*self.comm.allgather((plan, dropped)), strict=True)
+            for serial in sorted(dropped.intersection(*drops)):
+                _, call, instance = self.instances.pop(serial)
+                instance.job = _END
+                call(instance)
+        return list(plans)
+
+    def agree(self, plan: str, *data: Array) -> None:
+        """Raise on every rank unless all have the same plan and the same data."""
+        if data and self.comm.size > 1:
+            plan += " with checksum " + "-".join(f"{zlib.crc32(a.ravel().data):x}" for a in data)
+        message = self.discord
+        if not message and len(set(plans := self.meet(plan))) > 1:
+            where = "; ".join(f"rank {plans.index(p)} reached {p}" for p in dict.fromkeys(plans))
+            message = f"the MPI ranks must make the same calls on the same matrices and start, but {where}"
+            self.discord = message if self.depth else ""
+        if message:
+            raise RuntimeError(message)
+
+    @contextmanager
+    def or_abort(self) -> Iterator[None]:
+        """Around collective calls, where the other ranks could not be told of an exception."""
+        try:
+            yield
+        except BaseException:
+            if self.comm.size > 1:
+                traceback.print_exc()
+                self._abort()
+            raise
+
+    def _abort(self) -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        self.mpi.COMM_WORLD.Abort(1)
+
+    def _leave(self) -> None:
+        if self.mpi.Is_finalized():
+            return
+        if hasattr(sys, "last_value"):  # An exception went uncaught, and has been printed.
+            self._abort()
+        while set(self.meet("its exit")) != {"its exit"}:
+            pass
+
+
+@cache
+def _ranks() -> _Ranks:
+    if not available():
+        clash = "python-mumps has taken the module name of PyMUMPS: pip uninstall python-mumps, then "
+        raise ImportError(
+            f'solver="mumps" needs PyMUMPS and mpi4py. {clash if _has("_mumps") else ""}'
+            'pip install "sparse-grqi[mumps]", or pip install ".[mumps]" in a clone. '
+            "They build against MUMPS and MPI (Debian: libmumps-dev, libopenmpi-dev, openmpi-bin)."
+        )
+    # A rank that ended before it got here cannot say so: only a time limit finds it.
+    limit = float(os.environ.get("SPARSE_GRQI_MPI_TIMEOUT", 600))
+    if "mpi4py.MPI" not in sys.modules and os.environ.keys() & {"PMIX_RANK", "PMI_RANK"}:
+        # Starting MPI waits for all ranks inside C, where only this watchdog can end it.
+        faulthandler.dump_traceback_later(limit, file=2, exit=True)
+        try:
+            import_module("mpi4py.MPI")
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+    return _Ranks(import_module("mpi4py.MPI"), limit)
+
+
+class Mumps(Solver):
+    """Multifrontal LDLᵀ or LU with threshold pivoting. Every rank gets the same bits from a solve.
+
+    Examples
+    --------
+    >>> from sparse_grqi import gallery
+    >>> Mumps(System(gallery.laplacian(5), None, hermitian=True)).factor(1.5).negative  # doctest: +SKIP
+    2
+    """
+
+    name = "mumps"
+    concurrent = False
+
+    def __init__(self, system: System, analysed: "Mumps | None" = None) -> None:
+        super().__init__(system)
+        _ranks().agree(f"the analysis of a pencil of order {system.n}", *system.pattern)
+        self._order: Array = analysed._order if analysed else self._analyse()
+        self.cost = analysed.cost if analysed else self.cost
+
+    def _analyse(self) -> Array:
+        """Set the cost, and give each unknown its place in the elimination, counted from one."""
+        pattern = symmetric_pattern(self.system)
+        entries, work = forecast(*pattern)
+        self.cost = 3.0 + work / (100 * entries)
+        return np.argsort(fill_reducing_order(self.system, *pattern, _SPEED)).astype(np.int32) + 1
+
+    def factor(self, shift: complex) -> "_Factor":
+        return _Factor(self.system, shift, self._order)
+
+    def renewed(self, system: System) -> Solver:
+        return Mumps(system, self if system.pattern.matches(self.system.pattern) else None)
+
+
+class _Factor:
+    """One MUMPS instance. Rank 0 supplies the matrix and the right-hand sides."""
+
+    def __init__(self, system: System, shift: complex, order: Array) -> None:
+        self._ranks = ranks = _ranks()
+        self._dtype, self._n = system.dtype(shift), system.n
+        real, symmetric = self._dtype is np.float64, system.hermitian and system.real  # No Hermitian mode.
+        # PyMUMPS's own classes end an instance when it is collected, which ranks do at different times.
+        letter = "d" if real else "z"
+        module = import_module(f"mumps._{letter}mumps")
+        self._call = getattr(module, f"{letter}mumps_c")
+        self._instance = instance = getattr(module, f"{letter.upper()}MUMPS_STRUC_C")()
+        instance.par, instance.sym, instance.comm_fortran = 1, 2 * symmetric, ranks.comm.py2f()
+        self._arrays = (*_triplets(system, shift, symmetric), order) if ranks.comm.rank == 0 else ()
+
+        ranks.agree(f"the factorisation at the shift {shift}")
+        with ranks.or_abort():
+            self._serial = next(ranks.serials)
+            status = self._run(_START)
+            ranks.instances[self._serial] = weakref.ref(self), self._call, instance
+            for place, value in _CONTROLS.items():
+                instance.icntl[place - 1] = value
+            if self._arrays:
+                instance.n, instance.nz = system.n, len(self._arrays[0])
+                instance.irn, instance.jcn, instance.a, instance.perm_in = (
+                    a.ctypes.data for a in self._arrays
+                )
+            status = status or self._run(_ANALYSE) or self._run(_FACTOR)
+            # Delayed pivots can outgrow the workspace that the analysis predicted.
+            while status in _NO_WORKSPACE and instance.icntl[_SLACK_PERCENT - 1] < 10**6:
+                instance.icntl[_SLACK_PERCENT - 1] = 3 * instance.icntl[_SLACK_PERCENT - 1] + 30
+                status = self._run(_FACTOR)
+        _check(status)
+        self.negative = int(instance.infog[_NEGATIVE - 1]) if symmetric and real else None
+        self.nbytes = 10**6 * max(1, int(instance.infog[_MEGABYTES - 1]))
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        ranks, instance = self._ranks, self._instance
+        if B.ndim != 2 or len(B) != self._n:
+            raise ValueError(f"B must be a block with {self._n} rows; got shape {B.shape}")
+        # MUMPS solves with the transpose, in place, and each right-hand side is contiguous.
+        rows: Array = (B.conj() if trans == "H" else B).T.astype(self._dtype, order="C", casting="safe")
+        ranks.agree(f"a solve ({trans}) of {len(rows)} columns with factor {self._serial}", rows)
+        if rows.size:
+            with ranks.or_abort():
+                instance.icntl[_TRANSPOSE - 1] = int(trans == "N")
+                instance.nrhs, instance.lrhs, instance.rhs = len(rows), self._n, rows.ctypes.data
+                status = self._run(_SOLVE)
+                for row in rows:  # A whole block could pass MPI's limit of 2³¹ entries.
+                    ranks.comm.Bcast(row)
+            _check(status)
+        return np.ascontiguousarray((rows.conj() if trans == "H" else rows).T)
+
+    def _run(self, job: int) -> int:
+        """Run a job, and return its error code, which is the same on all ranks, or zero."""
+        self._instance.job = job
+        self._call(self._instance)
+        return min(int(self._instance.infog[0]), 0)
+
+
+def _triplets(system: System, shift: complex, upper: bool) -> tuple[Array, Array, Array]:
+    """The rows and columns, counted from one, and the values of A − shift·M or of its upper triangle."""
+    matrix = system.shifted(shift).tocoo()
+    kept = matrix.col >= matrix.row if upper else slice(None)
+    return matrix.row[kept].astype(np.int32) + 1, matrix.col[kept].astype(np.int32) + 1, matrix.data[kept]
+
+
+def _check(status: int) -> None:
+    if status in _SINGULAR:
+        raise SingularShift("MUMPS met a zero pivot")
+    if status in _NO_MEMORY + _NO_WORKSPACE:
+        raise MemoryError(f'MUMPS ran out of memory (error {status}); use more machines, or solver="amg"')
+    if status:
+        raise RuntimeError(f'MUMPS failed with error {status}; try solver="superlu"')
