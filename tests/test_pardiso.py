@@ -201,6 +201,9 @@ def test_bad_scaling_is_not_mistaken_for_singularity():
     D = sp.diags_array(2.0 ** np.linspace(-40, 40, 21))
     X = Pardiso(system_of(D @ gallery.laplacian(21) @ D)).factor(0.0).solve(D @ np.ones((21, 1)))
     assert_allclose(gallery.laplacian(21) @ (D @ X), 1, rtol=1e-11)
+    graded = np.array([[1.0, 1.0], [0.0, 1e-20]])
+    X = Pardiso(system_of(graded)).factor(0.0).solve(np.ones((2, 1)))
+    assert_allclose(X[:, 0], [-1e20, 1e20], rtol=1e-15)
 
 
 @installed

@@ -33,8 +33,9 @@ _ORDERING, _PERMUTATION, _PIVOT_DIGITS, _SCALING, _ADJOINT, _MATCHING, _PERTURBE
 _KEPT_KB, _FACTOR_KB, _ENTRIES, _MEGAFLOPS, _NEGATIVE = 15, 16, 17, 18, 22
 _MINIMUM_DEGREE, _METIS = 0, 2
 _GIVEN, _WANTED = 1, 2
-# Our own options (0), Bunch–Kaufman pivots (20), zero-based indices (34).
-_DEFAULTS = {0: 1, 20: 1, 34: 1, _ORDERING: _METIS, _PIVOT_DIGITS: 16, _ENTRIES: -1, _MEGAFLOPS: -1}
+# Our own options (0), Bunch–Kaufman pivots (20), zero-based indices (34). Small pivots are what a good
+# shift or a graded matrix gives, so only those that are as good as zero may be replaced.
+_DEFAULTS = {0: 1, 20: 1, 34: 1, _ORDERING: _METIS, _PIVOT_DIGITS: 50, _ENTRIES: -1, _MEGAFLOPS: -1}
 
 #: The backward error that a solve must reach, and the refinement steps that it may take to get there.
 _TOLERANCE, _STEPS = 1e-12, 4
