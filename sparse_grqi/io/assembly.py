@@ -111,7 +111,7 @@ def assemble(
         off = rows != columns
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
         values = np.concatenate([values, MIRRORS[symmetry](values[off])])
-    matrix = coo_array((values, (rows, columns)), shape=shape).tocsr()
+    matrix = _compress(rows, columns, values, shape)
     if matrix.nnz < values.size:
         source.assume(
             f"entries that share a position add up ({locate(_first_repeat(rows[:stored], columns[:stored]))})"
@@ -136,6 +136,16 @@ def stated_symmetry(declared: str, source: Source) -> str:
 
 def _index_type(shape: tuple[int, int], count: int) -> type:
     return np.int32 if max(*shape, count) < 2**31 else np.int64
+
+
+def _compress(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> csr_array:
+    """Entries that already come row by row, in order, are used where they lie."""
+    if (rows[1:] >= rows[:-1]).all():
+        pointers = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)).astype(rows.dtype)
+        matrix = csr_array((np.ascontiguousarray(values), columns, pointers), shape=shape)
+        if matrix.has_canonical_format:
+            return matrix
+    return coo_array((values, (rows, columns)), shape=shape).tocsr()
 
 
 def _first_repeat(rows: Array, columns: Array) -> int:

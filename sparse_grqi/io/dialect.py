@@ -20,7 +20,8 @@ def respell(body: bytes, source: Source, first: int, width: int | None) -> tuple
     if b"(" in body:
         if b"j" not in body and b"i" not in body:
             body = _PAIR.sub(rb"\1+\2j", body)
-        body = body.translate(None, b"()")
+        # Around a real number, brackets are a spreadsheet's minus sign: they stay, and are refused.
+        body = re.sub(rb"\(([^()\n]*[ij])\)", rb"\1", body)
     if is_complex(body):
         body = re.sub(rb"i(?!nf)", b"j", body, flags=re.I)
         body = re.sub(rb" ([-+]) +", rb"\1", body).replace(b"+-", b"-").replace(b"++", b"+")
@@ -68,9 +69,9 @@ def _separator(body: bytes, source: Source, first: int, width: int | None) -> st
 def _without_padding(body: bytes, separator: bytes) -> bytes:
     """Drop the empty cells with which spreadsheets fill rows, and empty columns on the left."""
     mark = re.escape(separator)
-    if body.rstrip().endswith(separator) or re.search(rb"%s[ \t]*\n" % mark, body):
+    if separator + b"\n" in body.translate(None, b" \t") + b"\n":
         body = b"\n".join(line.rstrip(b" \t" + separator) for line in body.split(b"\n"))
-    while body.lstrip().startswith(separator) and not re.search(rb"(?m)^[ \t]*[^\s%s]" % mark, body):
+    while re.match(rb"\s*%s" % mark, body) and not re.search(rb"(?m)^[ \t]*[^\s%s]" % mark, body):
         body = re.sub(rb"(?m)^[ \t]*%s" % mark, b"", body)
     return body
 

@@ -27,7 +27,8 @@ class Entries:
 
 def labels_of(group: list[Entries]) -> Array:
     """The sorted labels of all the unknowns in nodal files."""
-    return np.unique(np.concatenate([np.unique(a) for e in group for a in (e.rows, e.columns)]))
+    labels = np.sort(np.concatenate([a for entries in group for a in (entries.rows, entries.columns)]))
+    return labels[np.append(True, labels[1:] != labels[:-1])]
 
 
 def build(entries: Entries, group: list[Entries], partner: tuple[int, ...] | None = None) -> csr_array:
@@ -79,8 +80,7 @@ def _shape(
     n = max(max(e.shape) if e.shape else _highest(e) + 1 - base for e in group)
     if partner:
         n = partner[0]
-    place = entries.locate(int(np.maximum(entries.rows, entries.columns).argmax()))
-    entries.source.afford_sparse((n, n), entries.values.size, place)
+    entries.source.afford_sparse((n, n), entries.values.size, f"index {n - 1 + base}")
     if entries.source.layout is None:
         entries.source.assume(
             f"the rows are triplets of a {n} x {n} matrix (else {option('layout', 'dense')})"

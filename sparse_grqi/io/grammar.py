@@ -1,4 +1,4 @@
-"""Prove, at several gigabytes a second, that each line is two integers and its floating-point values.
+"""Prove, faster than they can be parsed, that lines are two integers and their floating-point values.
 
 SciPy's Matrix Market parser stops at the first character that it does not expect and skips the rest
 of the line: it takes "1,5", "1.5D+03" and "1.5 7" for 1, 1.5 and 1.5. It gets only lines that pass here.
@@ -12,57 +12,81 @@ import numpy as np
 
 from ..arrays import Array
 
-
-def all_lines_valid(text: bytes, values: int) -> bool:
-    """Whether whole lines each hold two indices and `values` numbers. Runs of 64 may fail needlessly."""
-    codes = np.frombuffer(text, np.uint8)
-    ends = _mask(codes == ord("\n"))
-    digit = _mask(codes - ord("0") < 10)
-    blank, point, sign, letter = (_any_of(c, text, codes) for c in (b" \t\r", b".", b"+-", b"eE"))
-
-    cursors = _step(ends)
-    cursors[0] |= 1
-    cursors = _through(_through(cursors, blank) & digit, digit)
-    cursors = _through(_through(cursors & blank, blank) & digit, digit)
-    for _ in range(values):
-        cursors = _past(_through(cursors & blank, blank), sign)
-        cursors = _through(_past(_through(cursors & (digit | point), digit), point), digit)
-        exponents = _through(_past(_step(cursors & letter), sign) & digit, digit)
-        cursors = cursors & ~letter | exponents
-    return bool(((_through(cursors, blank) & ends) == ends).all())
+_CLASSES = {0: b"\n", 2: b" \t\r", 3: b".", 4: b"+-", 5: b"eE"}
+_CACHED = 2**18  # characters that stay in the cache through all the comparisons
 
 
-def _mask(flags: Array) -> Array:
-    bits = np.packbits(flags, bitorder="little")
-    words = np.zeros(bits.size // 8 + 1, "<u8")
-    words.view(np.uint8)[: bits.size] = bits
-    return words
+class LineChecker:
+    """Checks block after block of lines in the same memory: fresh pages would cost more than the work."""
 
+    def __init__(self, values: int) -> None:
+        self._values = values
+        self._scratch = np.empty(_CACHED, np.uint8)
+        self._words = np.empty((9, 0), "<u8")
+        self._spare = self._words[-1]
 
-def _any_of(characters: bytes, text: bytes, codes: Array) -> Array:
-    first, *others = [c for c in characters if c in text] or characters[:1]
-    mask = _mask(codes == first)
-    for character in others:
-        mask |= _mask(codes == character)
-    return mask
+    def accepts(self, text: bytes) -> bool:
+        """Whether whole lines each hold two indices and the values. Runs over 64 may fail needlessly."""
+        size = len(text) // 64 + 1
+        if size > self._words.shape[1]:
+            self._words = np.empty((9, 2 * size), "<u8")
+        words = self._words[:, :size]
+        self._classify(text, words[:6])
+        ends, digit, blank, point, sign, letter, cursors, exponents, self._spare = words
 
+        np.left_shift(ends, 1, out=cursors)
+        cursors[1:] |= np.right_shift(ends, 63, out=self._spare)[:-1]
+        cursors[0] |= 1
+        self._through(cursors, blank)
+        self._through_some(cursors, digit)
+        self._through_some(cursors, blank)
+        self._through_some(cursors, digit)
+        for _ in range(self._values):
+            self._through_some(cursors, blank)
+            self._past(cursors, sign)
+            cursors &= np.bitwise_or(digit, point, out=self._spare)
+            self._through(cursors, digit)
+            self._past(cursors, point)
+            self._through(cursors, digit)
+            np.bitwise_and(cursors, letter, out=exponents)
+            cursors ^= exponents
+            self._past(exponents, letter)
+            self._past(exponents, sign)
+            self._through_some(exponents, digit)
+            cursors |= exponents
+        self._through(cursors, blank)
+        cursors &= ends
+        return np.array_equal(cursors, ends)
 
-def _step(cursors: Array) -> Array:
-    """Move every cursor one character on."""
-    moved = cursors << 1
-    moved[1:] |= cursors[:-1] >> 63
-    return moved
+    def _classify(self, text: bytes, masks: Array) -> None:
+        """Fill the masks of line ends, digits, blanks, points, signs and exponent letters."""
+        masks[:] = 0
+        octets = masks.view(np.uint8)
+        present = [(row, code) for row, codes in _CLASSES.items() for code in codes if code in text]
+        for start in range(0, len(text), _CACHED):
+            codes = np.frombuffer(text, np.uint8, min(_CACHED, len(text) - start), start)
+            shifted = np.subtract(codes, ord("0"), out=self._scratch[: codes.size])
+            flags = shifted.view(bool)
+            part = octets[:, start // 8 : (start + codes.size + 7) // 8]
+            part[1] = np.packbits(np.less(shifted, 10, out=flags), bitorder="little")
+            for row, code in present:
+                part[row] |= np.packbits(np.equal(codes, code, out=flags), bitorder="little")
 
+    def _past(self, cursors: Array, mask: Array) -> None:
+        """Move the cursors that stand on the class one character on."""
+        self._add(cursors, np.bitwise_and(cursors, mask, out=self._spare))
 
-def _past(cursors: Array, mask: Array) -> Array:
-    """Move the cursors that stand on the class one character on."""
-    on = cursors & mask
-    return cursors ^ on | _step(on)
+    def _through(self, cursors: Array, mask: Array) -> None:
+        """Move the cursors that stand on the class to the end of their run."""
+        self._add(cursors, mask)
+        cursors &= np.invert(mask, out=self._spare)
 
+    def _through_some(self, cursors: Array, mask: Array) -> None:
+        """`_through`, dropping the cursors that do not stand on the class."""
+        cursors &= mask
+        self._through(cursors, mask)
 
-def _through(cursors: Array, mask: Array) -> Array:
-    """Move the cursors that stand on the class to the end of their run."""
-    total = cursors + mask
-    total[1:] += total[:-1] < mask[:-1]
-    total &= ~mask
-    return total
+    @staticmethod
+    def _add(cursors: Array, bits: Array) -> None:
+        cursors += bits
+        cursors[1:] += cursors[:-1] < bits[:-1]

@@ -1,11 +1,9 @@
 """Matrix Market files: SciPy parses those that are provably regular, and the table reader the rest."""
 
-import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from scipy.io import mmread
@@ -13,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array
 from .assembly import MIRRORS, assemble, check_range, join_parts, stated_symmetry, whole_numbers
-from .grammar import all_lines_valid
+from .grammar import LineChecker
 from .plain import entry_values
 from .source import CHOICES, BadFile, Matrix, Source, option, quote
 from .table import Table, fields_of, parse_table, without_comments
@@ -66,7 +64,7 @@ def read_regular_market(pieces: Iterator[bytes], source: Source) -> csr_array | 
         if not header.sparse or lone_returns or head[header.end - 1 : header.end] != b"\n":
             return None
         stream = _ValidLines(header, chain([head[header.end :]], pieces))
-        entries = mmread(io.BufferedReader(stream, 2**20), spmatrix=False)
+        entries = mmread(stream, spmatrix=False)
         if not stream.complete:
             return None
         symmetry = stated_symmetry(header.symmetry, source)
@@ -80,24 +78,16 @@ def _entry(k: int) -> str:
     return f"entry {k + 1}"
 
 
-class _ValidLines(io.RawIOBase):
+class _ValidLines:
     """A stream of a plain header and the entries, which ends early at anything irregular."""
 
     def __init__(self, header: _Header, pieces: Iterator[bytes]) -> None:
         self.complete = False
         self._blocks = self._checked(header, pieces)
-        self._pending = memoryview(b"")
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if not self._pending:
-            self._pending = memoryview(next(self._blocks, b""))
-        size = min(len(buffer), len(self._pending))
-        buffer[:size] = self._pending[:size]
-        self._pending = self._pending[size:]
-        return size
+    def read(self, _size: int) -> bytes:
+        """A whole block: SciPy asks for a kilobyte at a time, but takes what it is given."""
+        return next(self._blocks, b"")
 
     def _checked(self, header: _Header, pieces: Iterator[bytes]) -> Iterator[bytes]:
         field = (b"pattern", b"real", b"complex")[header.value_columns]
@@ -106,6 +96,7 @@ class _ValidLines(io.RawIOBase):
             *header.shape,
             header.count,
         )
+        checker = LineChecker(header.value_columns)
         rest = lines = b""
         try:
             for piece in pieces:
@@ -113,7 +104,7 @@ class _ValidLines(io.RawIOBase):
                 cut = piece.rfind(b"\n", 0, max(0, len(piece) - 256) + len(piece[-256:].rstrip())) + 1
                 if cut:
                     lines, rest = b"".join([rest, memoryview(piece)[:cut]]), b""
-                    if not all_lines_valid(lines, header.value_columns):
+                    if not checker.accepts(lines):
                         return
                     yield lines
                 elif len(rest) > len(piece) + 2**12:
@@ -123,7 +114,7 @@ class _ValidLines(io.RawIOBase):
         except BadFile:
             return  # an exception must not unwind through SciPy's threads
         rest = rest.rstrip() + b"\n"
-        self.complete = all_lines_valid(rest, header.value_columns)
+        self.complete = checker.accepts(rest)
         if self.complete:
             yield rest
 

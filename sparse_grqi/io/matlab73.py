@@ -1,19 +1,22 @@
 """MATLAB files of version 7.3, which are HDF5 files."""
 
-import io
-from collections.abc import Iterator
+import math
+import os
+import subprocess
+import sys
+from collections import defaultdict
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from .assembly import floating, from_columns, join_parts
+from . import hdf5_child
+from .assembly import floating, from_columns
+from .numpy_files import Archive
 from .source import BadFile, Matrix, Source, foreign_errors
 from .variables import MAX_NESTING, Variables
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 def is_hdf5(data: bytes) -> bool:
@@ -22,56 +25,49 @@ def is_hdf5(data: bytes) -> bool:
 
 def matlab73_variables(data: bytes, source: Source) -> Variables:
     """The numeric matrices, with the fields of structs named ``struct.field``."""
-    import h5py
-
-    with foreign_errors("whole file", "the HDF5 data"):
-        # The file is in memory, so it needs no closing and lives as long as its variables.
-        variables: Variables = dict(_walk(h5py.File(io.BytesIO(data), "r"), "", source, set()))
-    if not variables and data.startswith(_SIGNATURE):
+    archive = Archive(_convert(data, source), source)
+    parts: dict[str, dict[str, Array]] = defaultdict(dict)
+    for key in archive.members:
+        name, _, part = key.rpartition("/")
+        parts[name][part] = archive.array(key)
+        if part == "error":
+            cause = parts[name][part].item()
+            if cause == hdf5_child.TOO_LARGE:
+                source.afford(math.inf, f"variable {name}", "the data up to here")
+            raise BadFile(f"variable {name}", cause)
+    if not parts and data.startswith(_SIGNATURE):
         raise BadFile("whole file", "it is an HDF5 file without MATLAB variables; save the matrix as .npz")
-    return variables
+    return {name: partial(_matrix, parts[name], f"variable {name}", source) for name in parts}
 
 
-def _members(group: Any) -> dict[str, Any]:
-    """A group's own members: links could lead to other files."""
-    import h5py
-
-    return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
-
-
-def _walk(group: Any, prefix: str, source: Source, seen: set[Any]) -> Iterator[tuple[str, partial[Matrix]]]:
-    for key, node in _members(group).items():
-        kind = node.attrs.get("MATLAB_class", "")
-        kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
-        if kind == "struct" and hasattr(node, "keys"):
-            if prefix.count(".") < MAX_NESTING and node.id not in seen:
-                seen.add(node.id)
-                yield from _walk(node, f"{prefix}{key}.", source, seen)
-        elif kind in _NUMERIC and (
-            "MATLAB_sparse" in node.attrs or "MATLAB_empty" in node.attrs or node.ndim <= 2
-        ):
-            yield prefix + key, partial(_matrix, node, f"variable {prefix}{key}", source)
+def _convert(data: bytes, source: Source) -> bytes:
+    command = [sys.executable, "-P", hdf5_child.__file__, str(source.max_bytes), str(MAX_NESTING)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
+    patience = 60 + len(data) / 1e6
+    try:
+        child = subprocess.run(command, input=data, capture_output=True, env=environment, timeout=patience)
+    except subprocess.TimeoutExpired:
+        raise BadFile(
+            "whole file", f"the HDF5 data seems damaged: it is unread after {patience:.0f} s"
+        ) from None
+    if child.returncode:
+        reason = (child.stderr.decode(errors="replace").strip().splitlines() or ["its reader crashed"])[-1]
+        if reason.startswith(("ImportError", "ModuleNotFoundError")):
+            raise ImportError(f"reading {source.path} needs h5py ({reason})")
+        raise BadFile("whole file", f"the HDF5 data is damaged or truncated ({reason[:120]})")
+    return child.stdout
 
 
-def _matrix(node: Any, place: str, source: Source) -> Matrix:
+def _matrix(parts: dict[str, Array], place: str, source: Source) -> Matrix:
     with foreign_errors(place, "the HDF5 data"):
-        if "MATLAB_sparse" in node.attrs:
-            parts = {key: _numbers(part, place, source).ravel() for key, part in _members(node).items()}
-            shape = int(node.attrs["MATLAB_sparse"]), parts["jc"].size - 1
-            rows, values = parts.get("ir", np.empty(0, int)), parts.get("data", np.empty(0))
-            return from_columns(parts["jc"], rows, values, shape, source, place)
-        numbers = _numbers(node, place, source)
-        if node.attrs.get("MATLAB_empty", 0):  # the data is then the shape
-            return np.empty(0).reshape(numbers.ravel().tolist()[:2] if numbers.size == 2 else (0, 0))
-        return floating(numbers.T)
-
-
-def _numbers(dataset: Any, place: str, source: Source) -> Array:
-    if dataset.external or dataset.is_virtual:
-        raise BadFile(place, "its data is kept in another file")
-    source.afford(dataset.size * max(8, dataset.dtype.itemsize), place, f"an array of {dataset.size} numbers")
-    is_complex = dataset.dtype.names == ("real", "imag")
-    if (dataset.dtype["real"] if is_complex else dataset.dtype).kind not in "biufc":
-        raise BadFile(place, "its data is not numeric")
-    numbers = np.asarray(dataset[()])
-    return join_parts(floating(numbers["real"]), numbers["imag"]) if is_complex else numbers
+        if "rows" in parts:
+            pointers = parts["jc"].ravel()
+            rows, values = parts.get("ir", np.empty(0, int)).ravel(), parts.get("data", np.empty(0)).ravel()
+            return from_columns(
+                pointers, rows, values, (int(parts["rows"]), pointers.size - 1), source, place
+            )
+        if "shape" in parts:
+            return np.empty(0).reshape(
+                parts["shape"].ravel().tolist() if parts["shape"].size == 2 else (0, 0)
+            )
+        return floating(np.atleast_1d(parts["dense"].T))

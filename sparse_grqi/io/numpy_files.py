@@ -41,12 +41,20 @@ class Archive:
             self._zip = zipfile.ZipFile(io.BytesIO(data))
         self._source = source
         members = self._zip.infolist()
+        # zipfile stops without a word where a damaged directory seems to end.
+        end = data.rfind(b"PK\x05\x06")
+        if int.from_bytes(data[end + 10 : end + 12], "little") not in (len(members), 0xFFFF):
+            raise BadFile("zip directory", "it is damaged: some members are missing")
         source.afford(sum(member.file_size for member in members), "zip directory", "the unpacked archive")
         self.members = {m.filename.removesuffix(".npy"): m for m in members if m.filename.endswith(".npy")}
         if members and not self.members:
             raise BadFile(
                 "zip directory", "there are no NumPy arrays; unpack the archive, or save a workbook as CSV"
             )
+
+        for member in members:
+            with foreign_errors("zip directory", "the archive"):
+                self._zip.open(member).close()  # compares the two copies of its name
 
     def array(self, key: str) -> Array:
         """One array as it was stored."""

@@ -1,6 +1,7 @@
 """Text without a banner: a dense table, triplets with or without a size line, or node/dof rows."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from .table import Table, fields_of, parse_table, skip_titles, without_comments
 from .text import lines_of
 
 _TRIPLETS, _DENSE = option("layout", "triplets"), option("layout", "dense")
+_INDEX_NAMES = rb"i|rows?(?:_?i[nd]\w*)?", rb"j|col(?:umn)?s?(?:_?i[nd]\w*)?"
 
 
 def read_plain(text: bytes, source: Source, vectors: bool) -> Entries | Array:
     """Tell the layouts apart. With `vectors`, a table is dense unless the caller says otherwise."""
     if text.startswith(b"# Created by Octave") and text.count(b"\n# name:") > 1:
         raise BadFile("line 1", "Octave's text format with several variables is not read; use save -v7")
-    body, first, title = skip_titles(without_comments(text), source)
+    body, first, titles = skip_titles(without_comments(text), source)
     head = body[: body.find(b"\n") + 1 or None]
     integers = _integers(head)
     dense = source.layout == "dense" or (vectors and source.layout is None)
@@ -26,12 +28,27 @@ def read_plain(text: bytes, source: Source, vectors: bool) -> Entries | Array:
         table = parse_table(body[len(head) :], source, first + 1)
         return _under_odd_line(integers, head, table, source, dense)
     table = parse_table(body, source, first)
-    labelled = re.match(rb'(?:""|)[,;\t]', title) is not None
-    if labelled:
+    if titles and re.match(rb'(?:""|)[,;\t]', titles[-1]):
         table = _without_row_labels(table, source)
+    if titles and (mark := re.search(rb"[,;]", titles[-1])) and head.rstrip().endswith(mark[0]):
+        named = len(titles[-1].strip(b" \t" + mark[0]).split(mark[0]))
+        if named > table.values.shape[1]:
+            source.assume(f"only {table.values.shape[1]} of the {named} named columns are in use")
+    if not dense:
+        table = _in_named_order(table, titles)
     if not dense and (entries := _as_entries(table, integers, source)):
         return entries
     return _as_dense(table, integers, source, vectors)
+
+
+def _in_named_order(table: Table, titles: list[bytes]) -> Table:
+    """Follow a header row that puts the row, column and value of triplets in another order."""
+    for title in titles if table.values.shape[1] == 3 else []:
+        names = fields_of(title.lower())
+        rows, columns = ([k for k, name in enumerate(names) if re.fullmatch(p, name)] for p in _INDEX_NAMES)
+        if len(names) == 3 and len(rows) == len(columns) == 1:
+            return replace(table, values=table.values[:, [rows[0], columns[0], 3 - rows[0] - columns[0]]])
+    return table
 
 
 def _integers(line: bytes) -> list[int]:
@@ -72,7 +89,8 @@ def _under_odd_line(
         order = "" if sizes == [count, width] else ", and the values go column by column"
         source.assume(f"{place} gives the size{order}")
         return table.values.reshape(sizes, order="F")
-    if dense or len(sizes) not in (2, 3) or width not in (2, 3, 4):
+    short_row = len(sizes) == 2 and (table.values[:, 0].real > sizes[0]).any()
+    if dense or short_row or len(sizes) not in (2, 3) or width not in (2, 3, 4):
         raise BadFile(
             place,
             f"its {len(sizes)} integers are neither a row nor the size of the {count} x {width} table below",
@@ -88,7 +106,7 @@ def _without_row_labels(table: Table, source: Source) -> Table:
     if not _counts_rows(table.values):
         return table
     source.assume("the first column, which has no name, numbers the rows")
-    return Table(table.values[:, 1:], table.body, table.first)
+    return replace(table, values=table.values[:, 1:])
 
 
 def _counts_rows(values: Array) -> bool:
@@ -186,6 +204,6 @@ def _nodal(table: Table, source: Source) -> Entries:
             f"a degree of freedom is outside 0..{DOFS_PER_NODE - 1}; for a dense table use {_DENSE}",
         )
     rows, columns = nodes * DOFS_PER_NODE + dofs
-    if source.layout is None and (rows == columns).sum() < np.unique(rows).size / 2:
+    if source.layout is None and 2 * (rows == columns).sum() <= np.count_nonzero(np.diff(np.sort(rows))):
         source.assume(f"the rows are node, dof, node, dof, value (else {_DENSE})")
     return Entries(rows, columns, table.values[:, 4].copy(), source, table.place, nodal=True)

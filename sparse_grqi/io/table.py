@@ -13,9 +13,11 @@ from .source import BadFile, Source, quote
 from .text import lines_of, refuse_cut_line
 
 # A spreadsheet's error values, such as #N/A, are faults in the data and no comments.
-_COMMENT = re.compile(rb'(?m)^[ \t]*"?(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|[%!]|\*\*|//).*|[ \t][#%!] .*')
+_COMMENT = re.compile(
+    rb'(?m)^[ \t]*"?(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|[%!]|\*\*|//|```).*|[ \t][#%!] .*'
+)
 _FIELD = re.compile(rb'[^\s,;|"()]+')
-_NUMERIC = re.compile(rb"[-+]?(?:\.?\d[-+\d.edij]*|nan|inf|infinity)|[-+]", re.I)
+_NUMERIC = re.compile(rb"[-+]?(?:\.?\d[-+\d.edij]*|nan|inf|infinity)", re.I)
 _MISSING = re.compile(rb"#.*|n/?a|null|none", re.I)
 _BARE_EXPONENT = re.compile(rb"(\.\d+)([-+]\d{3})(?![\d.ej])")
 _CHUNK = 2**20
@@ -32,7 +34,8 @@ class Table:
 
     def place(self, row: int) -> str:
         """The line of a row of `values`."""
-        numbers = (number for number, line, _ in lines_of(self.body, self.first) if line.strip())
+        lines = enumerate(io.BytesIO(self.body), self.first)
+        numbers = (number for number, line in lines if not line.isspace())
         return f"line {next(islice(numbers, row + self.skipped, None), self.first)}"
 
     def without_first_row(self) -> "Table":
@@ -46,26 +49,29 @@ def fields_of(line: bytes) -> list[bytes]:
 
 def without_comments(text: bytes) -> bytes:
     """The text with its comments blanked and its lines in place."""
-    last = max(text.rfind(mark) for mark in (b"#", b"%", b"!", b"*", b"/"))
+    last = max(text.rfind(mark) for mark in (b"#", b"%", b"!", b"*", b"/", b"`"))
     if last < 0:
         return text
     end = text.find(b"\n", last) + 1 or len(text)
     return _COMMENT.sub(b"", text[:end]) + text[end:]
 
 
-def skip_titles(text: bytes, source: Source) -> tuple[bytes, int, bytes]:
-    """The text from its first row of numbers, that row's line number, and the last title above it."""
-    start, title = 0, b""
+def skip_titles(text: bytes, source: Source) -> tuple[bytes, int, list[bytes]]:
+    """The text from its first row of numbers, that row's line number, and the titles above it."""
+    titles: list[bytes] = []
+    start = 0
     for number, line, end in lines_of(text):
-        fields = fields_of(line)
+        fields = [f for f in fields_of(line) if f not in (b"+", b"-")]
         numeric = sum(bool(_NUMERIC.fullmatch(f) or _MISSING.fullmatch(f)) for f in fields)
         words = sum(not re.match(rb"[-+.]?\d", f) for f in fields)
         # A row with one damaged number must not pass for a title.
-        if fields and (2 * numeric > len(fields) or not words or numeric == len(fields)):
-            return text[start:], number, title
+        if fields and (2 * numeric > len(fields) or not words):
+            return text[start:], number, titles
         if numeric:
             source.assume(f"line {number}, {quote(line)}, is a title")
-        start, title = end, line if fields else title
+        if fields:
+            titles.append(line)
+        start = end
     raise BadFile("whole file", "there are no rows of numbers" if text.strip() else "it is empty")
 
 
@@ -127,4 +133,4 @@ def _is_number(cell: bytes) -> bool:
         complex(cell.decode("ascii"))
     except ValueError:
         return False
-    return b"_" not in cell and cell.strip(b" \t+-") != b"j"
+    return not re.search(rb"[_(J]", cell) and cell.strip(b" \t+-") != b"j"

@@ -42,7 +42,9 @@ def normalise(data: bytes) -> bytes:
             "binary data in no known format (a MATLAB file must be saved with -v6, -v7 or -v7.3)",
         )
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\n", b"\n")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
 
 

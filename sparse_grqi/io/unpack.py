@@ -16,7 +16,7 @@ _CODECS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "bzip2": (rb"BZh[1-9][1\x17]", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
-_PIECE = 2**20
+_PIECE = 2**22
 _HELD_ON_TRUST = 2**26
 
 

@@ -1,0 +1,69 @@
+"""A script that turns the numeric variables of a MATLAB 7.3 file into a .npz archive.
+
+The HDF5 library can abort or hang on a damaged file, so it runs in a process of its own. The file comes
+on standard input, the size limit and the depth of structs as arguments, and the archive goes to standard
+output. Its keys are ``variable/part``; a refusal is the single key ``variable/error``.
+"""
+
+import io
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+TOO_LARGE = "too large"
+_NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+def _members(group: Any) -> dict[str, Any]:
+    """A group's own members: links could lead to other files."""
+    import h5py
+
+    return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
+
+
+def _variables(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    for key, node in _members(group).items():
+        kind = node.attrs.get("MATLAB_class", "")
+        kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
+        if kind == "struct" and depth and hasattr(node, "keys"):
+            yield from _variables(node, f"{prefix}{key}.", depth - 1)
+        elif kind in _NUMERIC and ("MATLAB_sparse" in node.attrs or node.ndim <= 2):
+            yield prefix + key, node
+
+
+def _arrays(file: Any, budget: float, depth: int) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    for name, node in _variables(file, "", depth):
+        if "MATLAB_sparse" in node.attrs:
+            arrays[f"{name}/rows"] = int(node.attrs["MATLAB_sparse"])
+            parts = _members(node)
+        else:
+            parts = {"shape" if node.attrs.get("MATLAB_empty", 0) else "dense": node}
+        for part, dataset in parts.items():
+            if dataset.external or dataset.is_virtual:
+                return {f"{name}/error": "its data is kept in another file"}
+            is_complex = dataset.dtype.names == ("real", "imag")
+            if (dataset.dtype["real"] if is_complex else dataset.dtype).kind not in "biufc":
+                return {f"{name}/error": "its data is not numeric"}
+            budget -= dataset.size * max(8, dataset.dtype.itemsize)
+            if budget < 0:
+                return {f"{name}/error": TOO_LARGE}
+            numbers = np.asarray(dataset[()])
+            arrays[f"{name}/{part}"] = numbers["real"] + 1j * numbers["imag"] if is_complex else numbers
+    return arrays
+
+
+def main() -> None:
+    import h5py
+
+    with h5py.File(io.BytesIO(sys.stdin.buffer.read()), "r") as file:
+        arrays = _arrays(file, float(sys.argv[1]), int(sys.argv[2]))
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)
+    sys.stdout.buffer.write(archive.getbuffer())
+
+
+if __name__ == "__main__":
+    main()
