@@ -9,19 +9,53 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceWarning
 
 if TYPE_CHECKING:
-    from . import gallery
+    from . import gallery, plot
+    from .api.arpack import eigs, eigsh
+    from .api.count import count_eigenvalues
+    from .api.refine import refine
+    from .api.track import track
+    from .control import hamiltonian, hinf_norm
     from .io import read_matrix
+    from .io.results import load
+    from .matrices import SparsePlusLowRank
+    from .result import Result
+    from .structure import EHermitian, ESkewHermitian
 
 __version__ = "1.0.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "EHermitian",
+    "ESkewHermitian",
+    "Result",
+    "SparsePlusLowRank",
+    "count_eigenvalues",
+    "eigs",
+    "eigsh",
     "gallery",
+    "hamiltonian",
+    "hinf_norm",
+    "load",
+    "plot",
     "read_matrix",
+    "refine",
+    "track",
 ]
 
 _HOMES = {
+    "EHermitian": "structure",
+    "ESkewHermitian": "structure",
+    "Result": "result",
+    "SparsePlusLowRank": "matrices",
+    "count_eigenvalues": "api.count",
+    "eigs": "api.arpack",
+    "eigsh": "api.arpack",
+    "hamiltonian": "control",
+    "hinf_norm": "control",
+    "load": "io.results",
     "read_matrix": "io",
+    "refine": "api.refine",
+    "track": "api.track",
 }
 
 

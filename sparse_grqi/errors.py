@@ -20,3 +20,13 @@ class SingularShift(ArithmeticError):
 
 class Breakdown(ArithmeticError):
     """A step lost rank or produced values that are not finite."""
+
+
+class Indefinite(ArithmeticError):
+    """An M that was taken for semidefinite gave a vector a negative length."""
+
+
+SINGULAR_PENCIL = (
+    "the pencil A − λM is singular: det(A − λM) = 0 for every λ, so its eigenvalues are not defined; "
+    "remove or constrain the unknowns on which both A and M vanish"
+)

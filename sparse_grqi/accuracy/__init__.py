@@ -1,0 +1,1 @@
+"""What a subspace says about eigenvalues: quotients, eigenpairs, bounds and counts."""

@@ -1,0 +1,1 @@
+"""The iterations, one to a file, and the loop that runs them."""

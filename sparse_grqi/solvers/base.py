@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, Trans
+from ..matrices import is_real
 
 
 class Pattern(NamedTuple):
@@ -32,7 +33,7 @@ class System:
     def __init__(self, A: Any, M: Any, hermitian: bool) -> None:
         self.A, self.M, self.hermitian = A, M, hermitian
         self.n: int = A.shape[0]
-        self.real: bool = A.dtype.kind != "c" and (M is None or M.dtype.kind != "c")
+        self.real: bool = is_real(A) and is_real(M)
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -46,6 +47,17 @@ class System:
         a[(union.data & 1).view(bool)] = A.data
         m[(union.data & 2) != 0] = M.data
         return Pattern(union.indptr, union.indices, a, m)
+
+    @cached_property
+    def bandwidths(self) -> tuple[int, int]:
+        """How far the entries of A and M reach below and above the diagonal."""
+        below = above = 0
+        for matrix in (self.A, self.M):
+            if matrix is not None and matrix.nnz:
+                rows = np.flatnonzero(np.diff(matrix.indptr))
+                below = max(below, int((rows - matrix.indices[matrix.indptr[rows]]).max()))
+                above = max(above, int((matrix.indices[matrix.indptr[rows + 1] - 1] - rows).max()))
+        return below, above
 
     def shifted(self, shift: complex) -> Any:
         """A − shift·M in CSR form, on the same pattern for every shift."""
@@ -78,7 +90,7 @@ class Solver(ABC):
     """A back end. The constructor does the analysis that all shifts share."""
 
     name: str
-    #: False if solves are iterative, so that methods should use ``Factor.precondition`` instead.
+    #: False if solves are iterative, so that methods should use its ``precondition`` instead.
     direct = True
     #: True if several threads may factor and solve at once.
     concurrent = True

@@ -1,0 +1,99 @@
+"""Bounds on the errors of eigenvalues. docs/accuracy.md derives them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import blocks
+from ..arrays import EPS, TINY, Array
+from .quotient import Side
+from .small import clusters, distances
+
+
+class Probe(NamedTuple):
+    """D = (A − σM)⁻¹R for some columns of a definite side, split as D = X·inside + a rest with this Gram matrix."""
+
+    shift: complex
+    inside: Array
+    gram: Array
+    members: Array | None = None
+
+
+def _radii(centres: Array, gram: Array) -> tuple[Array, list[Array]]:
+    """Kahan's theorem by clusters: discs that overlap merge, and share the norm of their residual block."""
+    radii = np.sqrt(np.abs(gram.diagonal()))
+    groups: list[Array] = []
+    while len(merged := clusters(distances(centres) <= radii[:, None] + radii)) != len(groups):
+        groups = merged
+        for group in groups:
+            if len(group) > 1:
+                radii[group] = np.maximum(radii[group], blocks.spectral_norm(gram[np.ix_(group, group)]) ** 0.5)
+    return radii, groups
+
+
+def _rounding(side: Side) -> Array:
+    """The error of the quotients themselves, and of residuals that an operator gave in plain arithmetic."""
+    own = 4 * EPS * (np.abs(side.T) + side.residual_norms * side.lengths)
+    return own if side.pencil.explicit else own + 4 * side.noise * side.mass_norms * side.lengths
+
+
+def residual_bounds(side: Side, gram: Array, window: tuple[float, float] | None = None) -> Array:
+    """Bounds for a definite side from RᴴM⁻¹R. ``window`` is an interval that holds no other eigenvalues."""
+    radii, groups = _radii(side.T, gram)
+    if window is not None:
+        radii = _quadratic(side.T, radii, groups, np.minimum(side.T - window[0], window[1] - side.T))
+    return radii + _rounding(side)
+
+
+def _quadratic(centres: Array, radii: Array, groups: list[Array], room: Array) -> Array:
+    """Mathias's bound ‖R‖²/gap for each cluster; ``room`` is the distance to eigenvalues outside the block."""
+    bounds = radii.copy()
+    for group in groups:
+        others = np.setdiff1d(np.arange(len(centres)), group)
+        gap = min((distances(centres[group], centres[others]) - radii[others]).min(initial=np.inf), room[group].min())
+        if gap > 2 * radii[group].max():
+            bounds[group] = radii[group] ** 2 / gap
+    return bounds
+
+
+def probe_bounds(side: Side, probes: list[Probe], window: tuple[float, float] | None = None) -> Array:
+    """Bounds for a definite side from the residual of S = (A − σM)⁻¹M, in which ‖A‖ plays no part.
+
+    S is self-adjoint in M's inner product, semidefinite or not, and Sx − νx = −νd with ν = 1/(θ − σ).
+    """
+    bounds = np.full(len(side.T), np.inf)
+    for shift, inside, gram, members in probes:
+        columns = np.arange(len(side.T)) if members is None else members
+        nu = 1 / (side.T[columns] - shift.real)
+        radii, groups = _radii(nu, (gram + blocks.adjoint(inside) @ inside) * nu * nu[:, None])
+        if window is not None and len(probes) == 1 and window[0] < shift.real < window[1]:
+            edges = 1 / (np.array(window) - shift.real)
+            room = np.where(nu > 0, nu - edges[1], edges[0] - nu)
+            # The quotient of S differs from ν by what lies inside; a thousandth is left for the solve's error.
+            sharper = _quadratic(nu, radii, groups, room) + 1e-3 * radii
+            for group in groups:
+                sharper[group] += blocks.spectral_norm(inside[np.ix_(group, group)] * nu[group])
+            radii = np.minimum(radii, sharper)
+        radii = 2 * radii  # the solve is not exact
+        with np.errstate(divide="ignore"):
+            bounds[columns] = radii / np.abs(nu) / np.maximum(np.abs(nu) - radii, 0)
+    return bounds + _rounding(side)
+
+
+def two_sided_estimates(values: Array, E: Array, spill: Array) -> Array:
+    """Estimates for a general pencil, whose eigenvalues are those of diag(values) + E up to ``spill``.
+
+    An eigenvalue that E couples weakly to the others moves by Eⱼⱼ and second-order terms. Strongly
+    coupled ones, such as those of a Jordan block, share the norm of their block and their diameter.
+    """
+    if not np.isfinite(E).all():
+        return np.full(len(values), np.inf)
+    gaps, coupling = distances(values), np.abs(E) * np.abs(E.T)
+    moves = np.abs(E.diagonal())
+    strong = gaps <= 4 * (np.sqrt(coupling) + moves + moves[:, None])
+    estimates = moves + np.where(strong, 0, coupling / np.maximum(gaps, TINY)).sum(axis=1)
+    for group in clusters(strong):
+        if len(group) > 1:
+            block = np.ix_(group, group)
+            estimates[group] += blocks.spectral_norm(E[block]) + gaps[block].max() + spill[group].max()
+    return 4 * (estimates + spill + EPS * np.abs(values))

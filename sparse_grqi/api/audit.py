@@ -1,0 +1,80 @@
+"""``maxiter=0``: the start as it is, with bounds on its errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import blocks
+from ..accuracy.pairs import Pairs
+from ..accuracy.small import nearest_order
+from ..arrays import EPS, Array
+from ..methods.base import Iterate
+from ..methods.loop import LAST_DIGIT, Outcome
+from ..methods.start import Start
+from ..result import Result
+from ..scaling import over, times
+from .arguments import Given, as_columns
+from .complete import count_missing
+from .finish import build_result, eigenpairs
+from .run import Run
+
+
+def audit(run: Run, iterate: Iterate, start: Start, given: Given) -> Result:
+    """Measure the start against a refined copy, which shows its errors better than any residual can."""
+    inner = Run(run.plan, quiet=True)
+    refined = inner.refine(iterate, start)
+    run.tied, run.method = inner.tied, inner.method
+    if iterate.left is None and refined.converged:
+        iterate = iterate._replace(left=refined.iterate.left)
+    outcome = Outcome(iterate, message="measured without refining")
+    pairs = eigenpairs(run, outcome, start)
+    if given.values is not None and np.isfinite(given.values).all():
+        pairs = _as_given(run, pairs, given)
+    missing = None
+    if refined.converged:
+        truth = eigenpairs(inner, refined, start)
+        order = _matching(pairs.values, truth.values)
+        error = np.abs(pairs.values - truth.values[order])
+        pairs.bounds = (1 + 1e-3) * error + truth.bounds[order] + 2 * EPS * np.abs(pairs.values)
+        target = max(run.options.tol or 0, LAST_DIGIT)
+        exact = error <= target * np.abs(pairs.values) + truth.bounds[order]
+        outcome.converged = bool(exact.all() and pairs.backward_errors.max() <= target)
+        if run.options.complete:
+            missing = count_missing(inner, refined.iterate.right)
+    else:
+        outcome.message += f" ({refined.message})"
+    return build_result(run, outcome, pairs, missing)
+
+
+def _matching(values: Array, truth: Array) -> Array:
+    if truth.dtype.kind == "c":
+        return nearest_order(values, truth)
+    return np.argsort(truth)[np.argsort(np.argsort(values.real))]
+
+
+def _as_given(run: Run, pairs: Pairs, given: Given) -> Pairs:
+    """The user's own values and vectors in place of the Ritz pairs of their span."""
+    pencil, scaling = run.pencil, run.pencil.scaling
+    assert given.values is not None
+    values = given.values.astype(complex) / scaling.unit
+    values = values.real if pencil.definite and not values.imag.any() else values
+    order = _matching(values, pairs.values)
+    V = blocks.as_block(as_columns(given.vectors, "X", pencil.n, scaling.columns), pairs.right.dtype)
+    if pencil.definite:
+        V = V / np.sqrt(blocks.column_dots(V, pencil.times_M(V)).real)
+    else:
+        V = V / blocks.column_norms(times(scaling.columns, V))
+    R, MV = pencil.residual(V, values)
+    W = V if pencil.definite else None
+    if not pencil.definite and pairs.left is not None:
+        W = over(scaling.rows, pairs.left.take(order, 1))
+        W = times(scaling.rows, W / blocks.column_dots(MV, W))
+    return replace(
+        pairs,
+        values=values,
+        right=times(scaling.columns, V),
+        left=W,
+        backward_errors=pencil.backward_errors(*pencil.user_norms(V, R), values),
+        bounds=pairs.bounds[order] + np.abs(values - pairs.values[order]),
+        conditions=pairs.conditions[order],
+    )

@@ -1,0 +1,1 @@
+complete_range=require_countable=count_missing=None

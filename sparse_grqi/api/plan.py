@@ -1,0 +1,123 @@
+"""Which methods and back ends to try, in which order."""
+
+import logging
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..accuracy.quotient import Side
+from ..methods.base import Goal, Method
+from ..methods.conjugate import ProjectedCg
+from ..methods.grqi import Grqi
+from ..methods.newton import Newton
+from ..methods.shared import Shared
+from ..problem import Problem
+from ..shifts import Shifts, Tally
+from ..solvers import amg
+from ..solvers.base import Solver
+from ..solvers.choose import direct_solver, factorisation_forecast, is_sparse
+from ..solvers.custom import Custom, as_preconditioner
+from ..solvers.krylov import Krylov
+from ..solvers.memory import free_memory
+from .arguments import Options
+
+log = logging.getLogger("sparse_grqi")
+
+_SMALLER = "solver='amg' and solver='krylov' need no factorisation, and solver='mumps' spreads one over machines"
+
+Build = Callable[[Any], Solver]
+_METHODS: dict[str, Callable[[Shifts, Goal], Method]] = {"grqi": Grqi, "newton": Newton, "shared": Shared}
+
+
+class Plan:
+    """The back ends of one problem. ``shifts`` is the one in use, or the one to begin with."""
+
+    def __init__(self, problem: Problem, options: Options, remote: Any = None) -> None:
+        self.problem, self.options, self._remote = problem, options, remote
+        self.tally = Tally()
+        self.shifts: Shifts | None = None
+        self._out_of_memory = False
+        pencil = problem.pencil
+        self._preconditioner = None
+        if options.preconditioner is not None:
+            self._preconditioner = as_preconditioner(options.preconditioner, pencil.n, pencil.scaling)
+
+    def use(self, build: Build, direct: bool = True) -> Shifts:
+        self.shifts = Shifts(self.problem, build, self._remote if direct else None, self.tally)
+        return self.shifts
+
+    def direct(self, columns: int = 1) -> Build:
+        """The direct back end that the options name, or that suits the pencil."""
+        options, pencil = self.options, self.problem.pencil
+        if callable(options.solver):
+            return partial(Custom, make=options.solver, scaling=pencil.scaling)
+        name = "auto" if options.solver in ("amg", "krylov") else options.solver
+        factorisations = 3 * columns if options.method in ("grqi", "newton") else 1
+        return partial(direct_solver, name=name, factorisations=factorisations)
+
+    def attempts(self, side: Side, goal: Goal) -> Generator[Method, None, None]:
+        """The methods to try, each with its back end. The next takes over where one falls short."""
+        for shifts in self._back_ends(side):
+            try:
+                yield from self._methods(shifts, goal)
+            except MemoryError as error:
+                if self.options.solver != "auto" or self._out_of_memory:
+                    raise MemoryError(f"out of memory ({error}): {_SMALLER}") from error
+                log.info("out of memory (%s)", error)
+                self._out_of_memory, self.shifts = True, None
+
+    def _back_ends(self, side: Side) -> Iterator[Shifts]:
+        if (first := self.shifts) is not None:
+            yield first
+            if self.shifts is first and first.solver.direct:
+                return
+        pencil, solver, p = self.problem.pencil, self.options.solver, len(side.T)
+        multigrid = partial(amg.Amg, values=side.values, X=side.X)
+        krylov = partial(Krylov, preconditioner=self._preconditioner)
+        if solver == "amg" and not is_sparse(pencil):
+            raise ValueError("solver='amg' needs A and M as sparse matrices: use solver='krylov' with a preconditioner")
+        if solver in ("amg", "krylov") or (solver == "auto" and (self._preconditioner or not pencil.explicit)):
+            yield self.use(multigrid if solver == "amg" else krylov, direct=False)
+        elif solver != "auto":
+            yield self.use(self.direct(p))
+        else:
+            suits = is_sparse(pencil) and amg.suits(pencil, side.values)
+            iterate_first, fits = self._weigh(side, suits)
+            if iterate_first:
+                yield self.use(multigrid if suits else krylov, direct=False)
+            if fits and not self._out_of_memory:
+                yield self.use(self.direct(p))
+            if not iterate_first and self._out_of_memory:
+                yield self.use(multigrid if suits else krylov, direct=False)
+
+    def _weigh(self, side: Side, multigrid_suits: bool) -> tuple[bool, bool]:
+        """Whether iterating should beat a factorisation, and whether one would fit at all."""
+        pencil, p = self.problem.pencil, len(side.T)
+        if not is_sparse(pencil) or pencil.n < 5000 or sum(pencil.bandwidths) <= 16 or self._remote:
+            return False, True
+        work, size = factorisation_forecast(pencil)
+        fits = size < 0.5 * free_memory()
+        if self.options.method == "grqi":
+            return not fits, fits
+        # Both in units of one multiplication of the factorisation, as measured on meshes.
+        sweep = (pencil.A.nnz + 12 * pencil.n) * (8 + 8 * np.ceil(p / 8))
+        cycles = 50 if multigrid_suits and amg.is_scalar_diffusion(pencil.A) else 400 if multigrid_suits else 2000
+        return not fits or work + 300 * size > 30 * cycles * sweep * (1 if pencil.definite else 8), fits
+
+    def _methods(self, shifts: Shifts, goal: Goal) -> Iterator[Method]:
+        name, pencil, solver = self.options.method, self.problem.pencil, shifts.solver
+        kinds: list[Callable[[Shifts, Goal], Method]]
+        if not solver.direct and name != "grqi":
+            kinds = [ProjectedCg, Newton] if pencil.definite else [Newton]
+        elif name != "auto":
+            kinds = [_METHODS[name]]
+        else:
+            # Where all the shifts cost one pass, each gets its own; a factor at hand is cheaper still.
+            one_pass = pencil.definite and hasattr(solver, "solve_each") and not shifts.kept
+            kinds = [Grqi, Shared] if one_pass else [Shared, Newton]
+        for kind in kinds:
+            method = kind(shifts, goal)
+            log.info("method %s with solver %s", method.name, solver.name)
+            yield method

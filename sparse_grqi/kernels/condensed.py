@@ -1,0 +1,150 @@
+"""Tridiagonal and Hessenberg systems, with partial pivoting.
+
+Bands are a 3×n array whose column i is row i of the matrix: left of, on and right of the diagonal.
+"""
+
+from ..arrays import Array
+from . import inner_kernel, kernel
+from .lanes import SLOTS, Lanes, at, if_larger, load, madd, reciprocal, store, width, zero
+
+CHUNK = 256
+
+
+@inner_kernel
+def _entry(a: Array, m: Array, band: int, i: int, one: Lanes, shifts: Lanes) -> Lanes:
+    """An entry of A − σM for every σ. An M of one column has the same row throughout."""
+    return madd(-m[band, min(i, m.shape[1] - 1)], shifts, a[band, i] * one)
+
+
+@kernel
+def solve_tridiagonal(
+    column: int, a: Array, m: Array, constants: Array, B: Array, out: Array, marks: Array,
+    work: Array,
+) -> None:  # fmt: skip
+    """outⱼ = (A − σⱼM)⁻¹bⱼ, for one vector's worth of columns from ``column`` on.
+
+    The rows of ``constants`` are σ, ones, the value that replaces a smaller pivot, and the size below
+    which a result is flushed to zero. The factors are never stored: a first sweep marks the state of
+    the elimination every CHUNK rows, and the sweep back redoes each chunk in cache.
+    """
+    n, p, v = B.shape[0], B.shape[1], width(B)
+    count = p - column
+    shifts, one = load(constants, column, count), load(constants, p + column, count)
+    least, flush = load(constants, 2 * p + column, count), load(constants, 3 * p + column, count)
+    nothing = next1 = next2 = zero(B)
+    chunks = (n + CHUNK - 1) // CHUNK
+    d, e, y = _entry(a, m, 1, 0, one, shifts), _entry(a, m, 2, 0, one, shifts), load(B, column, count)
+    for visit in range(2 * chunks - 1):
+        chunk = min(visit, 2 * chunks - 2 - visit)
+        mark, first = 3 * v * chunk, chunk * CHUNK
+        if visit < chunks:
+            store(marks, mark, SLOTS, d)
+            store(marks, mark + v, SLOTS, e)
+            store(marks, mark + 2 * v, SLOTS, y)
+        d, e, y = load(marks, mark, SLOTS), load(marks, mark + v, SLOTS), load(marks, mark + 2 * v, SLOTS)
+        for i in range(first, min(first + CHUNK, n)):
+            left = middle = right = b = nothing
+            if i + 1 < n:
+                left, middle = _entry(a, m, 0, i + 1, one, shifts), _entry(a, m, 1, i + 1, one, shifts)
+                right, b = _entry(a, m, 2, i + 1, one, shifts), load(B, (i + 1) * p + column, count)
+            d = if_larger(d, least, d, least)
+            inverse = reciprocal(if_larger(left, d, left, d))
+            u1, u2 = inverse * if_larger(left, d, middle, e), inverse * if_larger(left, d, right, nothing)
+            z, below = inverse * if_larger(left, d, b, y), nothing - if_larger(left, d, d, left)
+            z = if_larger(flush, z, nothing, z)
+            store(work, 3 * v * (i - first), SLOTS, u1)
+            store(work, 3 * v * (i - first) + v, SLOTS, u2)
+            store(work, 3 * v * (i - first) + 2 * v, SLOTS, z)
+            d, e, y = (
+                madd(below, u1, if_larger(left, d, e, middle)),
+                madd(below, u2, if_larger(left, d, nothing, right)),
+                madd(below, z, if_larger(left, d, y, b)),
+            )
+        if visit >= chunks - 1:
+            for i in range(min(first + CHUNK, n) - 1, first - 1, -1):
+                row = 3 * v * (i - first)
+                x = load(work, row + 2 * v, SLOTS) - load(work, row + v, SLOTS) * next2
+                x = x - load(work, row, SLOTS) * next1
+                next1, next2 = if_larger(flush, x, nothing, x), next1
+                store(out, i * p + column, count, next1)
+
+
+@kernel
+def sturm_count(diagonal: Array, off_squared: Array, least: float) -> int:
+    """The number of negative eigenvalues of a Hermitian tridiagonal matrix; ``off_squared[0]`` is 0."""
+    negative, pivot = 0, 1.0
+    for i in range(diagonal.size):
+        pivot = diagonal[i] - off_squared[i] / pivot
+        if abs(pivot) < least:
+            pivot = -least
+        negative += pivot < 0
+    return negative
+
+
+@kernel
+def factor_hessenberg(A: Array, M: Array, shift: Array, U: Array, multipliers: Array, swapped: Array) -> None:
+    """Factor the upper Hessenberg A − shift[0]·M; an empty M is the identity.
+
+    Row i of U is packed after row i − 1, from its diagonal on; U has n more entries of work space.
+    """
+    n = A.shape[0]
+    carried, start = U[U.size - n :], 0
+    for i in range(-1, n - 1):
+        first = max(i, 0)
+        fresh, row, old = U[start : start + n - first], A[i + 1, first:], carried[first:]
+        for j in range(fresh.size):
+            fresh[j] = row[j]
+        if M.size:
+            mass = M[i + 1, first:]
+            for j in range(fresh.size):
+                fresh[j] -= shift[0] * mass[j]
+        else:
+            fresh[i + 1 - first] -= shift[0]
+        if i < 0:
+            for j in range(n):
+                old[j] = fresh[j]
+            continue
+        swapped[i] = abs(fresh[0]) > abs(old[0])
+        if swapped[i]:
+            multipliers[i] = factor = old[0] / fresh[0]
+            for j in range(fresh.size):
+                old[j] -= factor * fresh[j]
+        else:
+            multipliers[i] = factor = fresh[0] / old[0] if old[0] != 0 else old[0]
+            for j in range(fresh.size):
+                old[j], fresh[j] = fresh[j] - factor * old[j], old[j]
+        start += fresh.size
+    U[start] = carried[n - 1]
+
+
+@kernel
+def solve_hessenberg(U: Array, inverse: Array, multipliers: Array, swapped: Array, transposed: bool, X: Array) -> None:
+    """Overwrite X with the solution for the factored matrix or its transpose; ``inverse`` is 1/diag(U)."""
+    n, p = X.shape
+    for c in range(0, p, width(X)):
+        count = p - c
+        if transposed:
+            for i in range(n):
+                start = i * n - i * (i + 1) // 2
+                x = at(inverse, i) * load(X, i * p + c, count)
+                store(X, i * p + c, count, x)
+                for j in range(i + 1, n):
+                    store(X, j * p + c, count, madd(-at(U, start + j), x, load(X, j * p + c, count)))
+        for step in range(n - 1):
+            i = n - 2 - step if transposed else step
+            x, y = load(X, i * p + c, count), load(X, (i + 1) * p + c, count)
+            if transposed:
+                x = madd(-multipliers[i], y, x)
+            if swapped[i]:
+                x, y = y, x
+            if not transposed:
+                y = madd(-multipliers[i], x, y)
+            store(X, i * p + c, count, x)
+            store(X, (i + 1) * p + c, count, y)
+        if not transposed:
+            for i in range(n - 1, -1, -1):
+                start = i * n - i * (i + 1) // 2
+                x = load(X, i * p + c, count)
+                for j in range(n - 1, i, -1):
+                    x = madd(-at(U, start + j), load(X, j * p + c, count), x)
+                store(X, i * p + c, count, at(inverse, i) * x)

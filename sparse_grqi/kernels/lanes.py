@@ -1,0 +1,235 @@
+"""A portable SIMD value for kernels: 8 real or 4 complex neighbours in a row of a block.
+
+Blocks have few columns, too few for the compiler's loop vectoriser, so kernels name their vectors.
+LLVM maps them onto the registers that the processor has. Offsets count elements from the start of
+a contiguous array, and nothing here checks them.
+
+Editing this file does not invalidate Numba's cache: delete ``kernels/__pycache__`` afterwards.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+SLOTS = 8
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), SLOTS)
+_INDICES = ir.VectorType(_INT, SLOTS)
+_ZERO = ir.Constant(_VECTOR, [0.0] * SLOTS)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Any) -> None:
+        super().__init__(manager, lanes, _VECTOR)
+
+
+def _primitive(typer: Callable[..., Any]) -> Any:
+    return intrinsic(typer)
+
+
+def _is_complex(kind: Any) -> bool:
+    return isinstance(getattr(kind, "dtype", kind), types.Complex)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _shuffle(builder: Any, first: Any, order: list[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(first, first if second is None else second, ir.Constant(_INDICES, order))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, SLOTS), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(blank, scalar, _INT(0)), [0] * SLOTS)
+
+
+def _swap(builder: Any, vector: Any) -> Any:
+    return _shuffle(builder, vector, [k ^ 1 for k in range(SLOTS)])
+
+
+def _conjugate(builder: Any, vector: Any) -> Any:
+    return builder.fmul(vector, ir.Constant(_VECTOR, [1.0, -1.0] * (SLOTS // 2)))
+
+
+def _terms(builder: Any, kind: Any, a: Any, x: Any) -> list[tuple[Any, Any]]:
+    """Pairs of real vectors whose slot-wise products add up to a·x, for a scalar or lanes a."""
+    if not _is_complex(kind):
+        return [(a if isinstance(kind, Lanes) else _broadcast(builder, a), x)]
+    if isinstance(kind, Lanes):
+        real, imag = (_shuffle(builder, a, [k & ~1 | part for k in range(SLOTS)]) for part in (0, 1))
+    else:
+        real, imag = (_broadcast(builder, builder.extract_value(a, part)) for part in (0, 1))
+    return [(real, x), (imag, _swap(builder, _conjugate(builder, x)))]
+
+
+def _multiply_add(builder: Any, kind: Any, a: Any, x: Any, total: Any) -> Any:
+    for left, right in _terms(builder, kind, a, x):
+        total = _call(builder, "llvm.fmuladd.v8f64", _VECTOR, left, right, total)
+    return total
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    return builder.gep(array.data, [args[1]])
+
+
+def _window(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, Any]:
+    """The address of a vector, whether all its slots are in range, and the mask of those that are."""
+    pointer = builder.bitcast(_address(context, builder, signature, args), _VECTOR.as_pointer())
+    slots = builder.mul(builder.trunc(args[2], _INT), _INT(2 if _is_complex(signature.args[0]) else 1))
+    mask = builder.icmp_signed("<", ir.Constant(_INDICES, list(range(SLOTS))), _broadcast(builder, slots))
+    return pointer, builder.icmp_signed(">=", slots, _INT(SLOTS)), mask
+
+
+@_primitive
+def width(_: Any, array: Any) -> Any:
+    """How many elements of the array one vector holds."""
+    count = SLOTS // 2 if _is_complex(array) else SLOTS
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@_primitive
+def zero(_: Any, array: Any) -> Any:
+    return Lanes(array.dtype)(array), lambda *_: _ZERO
+
+
+@_primitive
+def at(_: Any, array: Any, offset: Any) -> Any:
+    """One element, without the test for a negative index that subscripts pay for."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return array.dtype(array, types.intp), emit
+
+
+@_primitive
+def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
+    """At most ``count`` elements from ``offset`` on; the other lanes are zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, whole, mask = _window(context, builder, signature, args)
+        value = cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(builder.load(pointer, align=8), value)
+            with masked:
+                part = _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, pointer, _INT(8), mask, _ZERO)
+                builder.store(part, value)
+        return builder.load(value)
+
+    return Lanes(array.dtype)(array, types.intp, types.intp), emit
+
+
+@_primitive
+def store(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
+    """Write at most ``count`` elements from ``offset`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, whole, mask = _window(context, builder, signature, args)
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(args[3], pointer, align=8)
+            with masked:
+                _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, _INT(8), mask)
+
+    return types.void(array, types.intp, types.intp, value), emit
+
+
+@_primitive
+def madd(_: Any, a: Any, x: Any, total: Any) -> Any:
+    """total + a·x, for a scalar or lanes a."""
+    return x(a, x, total), lambda context, builder, signature, args: _multiply_add(builder, a, *args)
+
+
+@_primitive
+def exact_madd(_: Any, a: Any, x: Any, high: Any, low: Any) -> Any:
+    """(high, low) + a·x in double-double: a fused multiply-add and a two-sum recover both roundings."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        high, low = args[2:]
+        for left, right in _terms(b, a, args[0], args[1]):
+            product = b.fmul(left, right)
+            product_error = _call(b, "llvm.fma.v8f64", _VECTOR, left, right, b.fneg(product))
+            total = b.fadd(high, product)
+            taken = b.fsub(total, high)
+            sum_error = b.fadd(b.fsub(high, b.fsub(total, taken)), b.fsub(product, taken))
+            high, low = total, b.fadd(low, b.fadd(product_error, sum_error))
+        return context.make_tuple(b, signature.return_type, (high, low))
+
+    return types.UniTuple(x, 2)(a, x, high, low), emit
+
+
+@_primitive
+def conj(_: Any, x: Any) -> Any:
+    return x(x), lambda context, builder, _, args: _conjugate(builder, *args) if _is_complex(x) else args[0]
+
+
+@_primitive
+def reciprocal(_: Any, x: Any) -> Any:
+    """1/x. A complex x must be large enough for its square not to underflow."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _is_complex(x):
+            return builder.fdiv(ir.Constant(_VECTOR, [1.0] * SLOTS), args[0])
+        squares = builder.fmul(args[0], args[0])
+        return builder.fdiv(_conjugate(builder, args[0]), builder.fadd(squares, _swap(builder, squares)))
+
+    return x(x), emit
+
+
+@_primitive
+def if_larger(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """Lane by lane, ``yes`` where a is larger than b in |re| + |im| and ``no`` elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sizes = [_call(builder, "llvm.fabs.v8f64", _VECTOR, value) for value in args[:2]]
+        if _is_complex(a):
+            sizes = [builder.fadd(size, _swap(builder, size)) for size in sizes]
+        return builder.select(builder.fcmp_ordered(">", *sizes), *args[2:])
+
+    return yes(a, b, yes, no), emit
+
+
+@_primitive
+def _add(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, args: builder.fadd(*args)
+
+
+@_primitive
+def _subtract(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, args: builder.fsub(*args)
+
+
+@_primitive
+def _multiply(_: Any, a: Any, x: Any) -> Any:
+    minus_zero = ir.Constant(_VECTOR, [-0.0] * SLOTS)  # adding it changes nothing, so LLVM drops the sum
+    return x(a, x), lambda context, builder, _, args: _multiply_add(builder, a, args[0], args[1], minus_zero)
+
+
+def _bind(symbol: Any, primitive: Any) -> None:
+    @overload(symbol, jit_options={"_nrt": False})
+    def _(a: Any, b: Any) -> Any:
+        def apply(a: Any, b: Any) -> Any:
+            return primitive(a, b)
+
+        return apply if isinstance(b, Lanes) else None
+
+
+_bind(operator.add, _add)
+_bind(operator.sub, _subtract)
+_bind(operator.mul, _multiply)

@@ -1,0 +1,158 @@
+"""Left-looking supernodal factorisation K = L·D·Nᴴ without pivoting, and solves with it.
+
+L and N are unit lower triangular on one pattern, and are the same array when K is Hermitian.
+A layout is ``(starts, rowptr, rows, offsets)``: supernode s owns columns [starts[s], starts[s+1]),
+has the rows ``rows[rowptr[s]:rowptr[s+1]]``, its own first, and a C-ordered panel at ``offsets[s]``.
+"""
+
+from ..arrays import Array
+from . import inner_kernel, kernel
+from .lanes import SLOTS, at, conj, load, madd, store, width, zero
+from .symbolic import Graph
+from .tall import TILE, tile
+
+Layout = tuple[Array, Array, Array, Array]
+WIDEST = 96
+
+
+@inner_kernel
+def _update(
+    layout: Layout, P: Array, Q: Array, d: Array, source: int, depth: int, top: int, count: int, target: int,
+    where: Array, packed: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Subtract P[top:]·diag(d)·Q[top : top+count]ᴴ, on ``depth`` columns of the source, from the target."""
+    starts, rowptr, rows, offsets = layout
+    w, v = starts[source + 1] - starts[source], width(P)
+    first, target_width = starts[target], starts[target + 1] - starts[target]
+    height = rowptr[source + 1] - rowptr[source] - top
+    panel, index = offsets[source] + top * w, rowptr[source] + top
+    for c in range(0, count, v):
+        for j in range(min(v, count - c)):
+            for k in range(depth):
+                entry = at(Q, panel + (c + j) * w + k).conjugate()
+                packed[c * depth + k * v + j] = at(d, starts[source] + k) * entry
+    for i in range(0, height, TILE):
+        for c in range(0, min(count, i + TILE), v):
+            used = min(v, count - c)
+            tile(P, panel + i * w, w, 1, height - i, packed, c * depth, v, used, depth, sums)
+            column = at(rows, index + c)
+            adjacent = at(rows, index + c + used - 1) - column == used - 1
+            for r in range(min(TILE, height - i)):
+                row = offsets[target] + at(where, at(rows, index + i + r)) * target_width - first
+                if adjacent:
+                    store(P, row + column, used, load(P, row + column, used) - load(sums, r * v, SLOTS))
+                else:
+                    for j in range(used):
+                        P[row + at(rows, index + c + j)] -= at(sums, r * v + j)
+
+
+@inner_kernel
+def _eliminate(P: Array, Q: Array, d: Array, panel: int, w: int, height: int, j: int, done: int, first: int) -> None:
+    """Finish column j of a panel below its pivot; columns before ``done`` are already subtracted."""
+    for k in range(done, j):
+        factor = at(d, first + k) * at(Q, panel + j * w + k).conjugate()
+        for i in range(panel + j * w, panel + height * w, w):
+            P[i + j] -= at(P, i + k) * factor
+
+
+@kernel
+def factor_panels(
+    first: int, last: int, since: int, until: int, graph: Graph, layout: Layout, updates: tuple[Array, Array],
+    sides: tuple[tuple[Array, Array, Array], ...], where: Array, packed: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Apply to supernodes [first, last) the updates from supernodes [since, until).
+
+    A panel is assembled when ``since`` is 0 and finished once ``until`` reaches it. ``sides`` holds
+    (entries of K by columns, L, D) and, unless K is Hermitian, the same for Kᴴ. Panels start as zeros.
+    """
+    indptr, indices, order, place = graph
+    starts, rowptr, rows, offsets = layout
+    pointers, sources = updates
+    for s in range(first, last):
+        column, w, panel = starts[s], starts[s + 1] - starts[s], offsets[s]
+        height = rowptr[s + 1] - rowptr[s]
+        for r in range(height):
+            where[at(rows, rowptr[s] + r)] = r
+        for side in range(len(sides)):
+            entries, P, d = sides[side]
+            Q = sides[len(sides) - 1 - side][1]
+            for j in range(w if since == 0 else 0):
+                for k in range(indptr[order[column + j]], indptr[order[column + j] + 1]):
+                    i = at(place, at(indices, k))
+                    if i >= column + j:
+                        P[panel + at(where, i) * w + j] = at(entries, k)
+            for u in range(pointers[s], pointers[s + 1]):
+                source, top = sources[u, 0] + 0, sources[u, 1] + 0
+                if since <= source < until:
+                    end = rowptr[source] + top
+                    while end < rowptr[source + 1] and at(rows, end) < column + w:
+                        end += 1
+                    depth, count = starts[source + 1] - starts[source], end - rowptr[source] - top
+                    _update(layout, P, Q, d, source, depth, top, count, s, where, packed, sums)
+        for j in range(w if until >= s else 0):
+            done = j - j % 4
+            for side in range(len(sides)):
+                _, P, d = sides[side]
+                Q = sides[len(sides) - 1 - side][1]
+                if j == done > 0:
+                    _update(layout, P, Q, d, s, j, j, min(4, w - j), s, where, packed, sums)
+                _eliminate(P, Q, d, panel, w, height, j, done, column)
+            pivot = sides[0][1][panel + j * w + j]
+            if len(sides) == 1:
+                pivot = 0.5 * (pivot + pivot.conjugate())
+            for side in range(len(sides)):
+                _, P, d = sides[side]
+                d[column + j] = pivot
+                inverse = pivot.conjugate() * (1 / abs(pivot)) * (1 / abs(pivot))
+                for i in range(panel + (j + 1) * w + j, panel + height * w, w):
+                    P[i] *= inverse
+                pivot = pivot.conjugate()
+
+
+@kernel
+def solve_panels(
+    column: int, order: Array, layout: Layout, L: Array, inverse: Array, N: Array, B: Array, out: Array,
+    x: Array, gathered: Array, sums: Array,
+) -> None:  # fmt: skip
+    """One vector's worth of columns of out = (L·D·Nᴴ)⁻¹B, from ``column`` on; ``inverse`` is 1/D."""
+    starts, rowptr, rows, offsets = layout
+    p, v = B.shape[1], width(B)
+    for i in range(order.size):
+        store(x, i * v, SLOTS, load(B, at(order, i) * p + column, p - column))
+    for s in range(starts.size - 1):
+        first, w, panel = starts[s], starts[s + 1] - starts[s], offsets[s]
+        index, height = rowptr[s], rowptr[s + 1] - rowptr[s]
+        for i in range(0, w, TILE):
+            if i:
+                tile(L, panel + i * w, w, 1, w - i, x, first * v, v, SLOTS, i, sums)
+            for r in range(i, min(i + TILE, w)):
+                total = load(sums, (r - i) * v, SLOTS) if i else zero(x)
+                for k in range(i, r):
+                    total = madd(at(L, panel + r * w + k), load(x, (first + k) * v, SLOTS), total)
+                store(x, (first + r) * v, SLOTS, load(x, (first + r) * v, SLOTS) - total)
+        for i in range(w, height, TILE):
+            tile(L, panel + i * w, w, 1, height - i, x, first * v, v, SLOTS, w, sums)
+            for r in range(min(TILE, height - i)):
+                row = at(rows, index + i + r) * v
+                store(x, row, SLOTS, load(x, row, SLOTS) - load(sums, r * v, SLOTS))
+        # The way back works on the conjugate, so that it multiplies by Nᵀ.
+        for k in range(first, first + w):
+            store(x, k * v, SLOTS, conj(at(inverse, k) * load(x, k * v, SLOTS)))
+    for s in range(starts.size - 2, -1, -1):
+        first, w, panel = starts[s], starts[s + 1] - starts[s], offsets[s]
+        index, height = rowptr[s], rowptr[s + 1] - rowptr[s]
+        for i in range(w, height, 32):
+            depth = min(32, height - i)
+            for r in range(depth):
+                store(gathered, r * v, SLOTS, load(x, at(rows, index + i + r) * v, SLOTS))
+            for j in range(0, w, TILE):
+                tile(N, panel + i * w + j, 1, w, w - j, gathered, 0, v, SLOTS, depth, sums)
+                for r in range(min(TILE, w - j)):
+                    row = (first + j + r) * v
+                    store(x, row, SLOTS, load(x, row, SLOTS) - load(sums, r * v, SLOTS))
+        for r in range(w - 1, -1, -1):
+            known = load(x, (first + r) * v, SLOTS)
+            store(out, at(order, first + r) * p + column, p - column, conj(known))
+            for k in range(r):
+                row = (first + k) * v
+                store(x, row, SLOTS, madd(-at(N, panel + r * w + k), known, load(x, row, SLOTS)))

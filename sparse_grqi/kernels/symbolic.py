@@ -1,0 +1,143 @@
+"""Symbolic factorisation of a symmetric pattern: elimination tree, fill and supernodes.
+
+A graph is ``(indptr, indices, order, place)``: a CSR pattern with its diagonal, the node that is
+eliminated j-th, and the inverse of that. All index arrays are int32, except offsets into the factor.
+"""
+
+from ..arrays import Array
+from . import kernel
+from .lanes import at
+
+Graph = tuple[Array, Array, Array, Array]
+
+
+@kernel
+def elimination_tree(graph: Graph, parent: Array, rank: Array, size: Array) -> None:
+    """Each node's parent (n at a root) and its rank in a postorder. ``rank`` and ``size`` hold n + 1."""
+    indptr, indices, order, place = graph
+    n = order.size
+    shortcut = rank
+    for j in range(n):
+        parent[j] = shortcut[j] = n
+        size[j] = 1
+        for k in range(indptr[order[j]], indptr[order[j] + 1]):
+            i = at(place, at(indices, k))
+            while i < j:
+                above = shortcut[i]
+                shortcut[i] = j
+                if above == n:
+                    parent[i] = j
+                    size[j] += size[i]
+                i = above
+    # From the roots down, give each subtree the top of what is left of its parent's range.
+    size[n] = n
+    for j in range(n - 1, -1, -1):
+        end = size[parent[j]]
+        size[parent[j]] = end - size[j]
+        rank[j] = size[j] = end - 1
+    rank[n] = n
+
+
+@kernel
+def column_counts(graph: Graph, parent: Array, counts: Array, seen: Array, link: Array) -> None:
+    """Nonzeros in each column of L, for a postordered graph; ``counts`` holds n + 1 zeros.
+
+    Row i of L is a union of paths in the tree. Marking +1 where each path starts, and −1 where it
+    meets the one before, makes a column's count the sum of the marks in its subtree.
+    """
+    indptr, indices, order, place = graph
+    n = order.size
+    for j in range(n):
+        seen[j], link[j] = -1, parent[j]
+    for j in range(n):
+        for k in range(indptr[order[j]], indptr[order[j] + 1]):
+            i = at(place, at(indices, k))
+            if i < j:
+                continue
+            counts[j] += 1
+            start = meeting = seen[i]
+            seen[i] = j
+            if start >= 0:
+                while meeting < j:
+                    meeting = link[meeting]
+                while start < j:
+                    above = link[start]
+                    link[start] = meeting
+                    start = above
+                counts[meeting] -= 1
+        counts[parent[j]] += counts[j] - 1
+
+
+@kernel
+def find_supernodes(parent: Array, counts: Array, widest: int, starts: Array) -> int:
+    """Cut the columns into dense panels, at the price of some stored zeros; return how many."""
+    found, w, zeros = 0, 0, 0
+    for j in range(parent.size):
+        joins = False
+        if j > 0 and parent[j - 1] == j and w < widest:
+            added = w * (counts[j] - counts[j - 1] + 1)
+            zeros += added
+            joins = added == 0 or zeros < (0.4 if w < 8 else 0.08) * (w + 1) * (counts[j] + w / 2)
+        if not joins:
+            starts[found] = j
+            found, w, zeros = found + 1, 0, 0
+        w += 1
+    starts[found] = parent.size
+    return found
+
+
+@kernel
+def supernode_rows(graph: Graph, owner: Array, above: Array, cursor: Array, rows: Array, seen: Array) -> None:
+    """Append to each supernode, at its ``cursor``, its rows in increasing order; ``seen`` holds −1."""
+    indptr, indices, order, place = graph
+    for i in range(order.size):
+        home = owner[i]
+        for k in range(indptr[order[i]], indptr[order[i] + 1]):
+            s = at(owner, at(place, at(indices, k)))
+            while s <= home and seen[s] != i:
+                seen[s] = i
+                rows[cursor[s]] = i
+                cursor[s] += 1
+                s = above[s]
+
+
+@kernel
+def list_updates(starts: Array, rowptr: Array, rows: Array, owner: Array, cursor: Array, out: Array) -> None:
+    """File (source, its first row in the target) under each target; with an empty ``out``, only count."""
+    for s in range(starts.size - 1):
+        target = s
+        for k in range(rowptr[s] + starts[s + 1] - starts[s], rowptr[s + 1]):
+            if owner[rows[k]] != target:
+                target = owner[rows[k]]
+                if out.size:
+                    out[cursor[target], 0], out[cursor[target], 1] = s, k - rowptr[s]
+                cursor[target] += 1
+
+
+@kernel
+def level_widths(indptr: Array, indices: Array, root: int, queue: Array, level: Array) -> int:
+    """Breadth-first levels of every component, from ``root`` on; return the last node of the largest.
+
+    ``level`` holds −1. Each component's levels are numbered after those of the one before.
+    """
+    n = level.size
+    head = tail = depth = largest = far = 0
+    for offset in range(n):
+        seed = (root + offset) % n
+        if level[seed] >= 0:
+            continue
+        before = tail
+        level[seed], queue[tail] = depth, seed
+        tail += 1
+        while head < tail:
+            i = queue[head]
+            head += 1
+            depth = level[i] + 1
+            for k in range(indptr[i], indptr[i + 1]):
+                j = at(indices, k)
+                if at(level, j) < 0:
+                    level[j], queue[tail] = depth, j
+                    tail += 1
+        if tail - before > largest:
+            largest, far = tail - before, queue[tail - 1]
+    return far

@@ -1,0 +1,90 @@
+"""Dense algebra on tall, narrow blocks, where BLAS spends most of its time packing."""
+
+from ..arrays import Array
+from . import inner_kernel, kernel
+from .lanes import SLOTS, at, conj, load, madd, store, width, zero
+
+TILE = 8
+
+
+@inner_kernel
+def tile(
+    A: Array, a: int, down: int, along: int, rows: int, B: Array, b: int, step: int, count: int, depth: int,
+    out: Array,
+) -> None:  # fmt: skip
+    """Vector r of out = Σₖ A[a + r·down + k·along] · (the vector at B[b + k·step]), for r < min(rows, 8).
+
+    Eight sums stay in registers. Surplus ones repeat the last row.
+    """
+    end = a + (rows - 1) * down
+    a1, a2, a3, a4 = min(a + down, end), min(a + 2 * down, end), min(a + 3 * down, end), min(a + 4 * down, end)
+    a5, a6, a7 = min(a + 5 * down, end), min(a + 6 * down, end), min(a + 7 * down, end)
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero(B)
+    for k in range(depth):
+        x, j = load(B, b + k * step, count), k * along
+        s0, s1 = madd(at(A, a + j), x, s0), madd(at(A, a1 + j), x, s1)
+        s2, s3 = madd(at(A, a2 + j), x, s2), madd(at(A, a3 + j), x, s3)
+        s4, s5 = madd(at(A, a4 + j), x, s4), madd(at(A, a5 + j), x, s5)
+        s6, s7 = madd(at(A, a6 + j), x, s6), madd(at(A, a7 + j), x, s7)
+    w = width(B)
+    store(out, 0, SLOTS, s0)
+    store(out, w, SLOTS, s1)
+    store(out, 2 * w, SLOTS, s2)
+    store(out, 3 * w, SLOTS, s3)
+    store(out, 4 * w, SLOTS, s4)
+    store(out, 5 * w, SLOTS, s5)
+    store(out, 6 * w, SLOTS, s6)
+    store(out, 7 * w, SLOTS, s7)
+
+
+@kernel
+def add_gram(first: int, last: int, X: Array, Y: Array, G: Array, work: Array) -> None:
+    """G += XᵀY over rows [first, last), for real blocks. ``work`` holds one tile."""
+    p, q, w = X.shape[1], Y.shape[1], width(Y)
+    for i in range(first, last, 64):
+        for j in range(0, p, TILE):
+            for c in range(0, q, w):
+                tile(X, i * p + j, 1, p, p - j, Y, i * q + c, q, q - c, min(64, last - i), work)
+                for r in range(min(TILE, p - j)):
+                    g = (j + r) * q + c
+                    store(G, g, q - c, load(G, g, q - c) + load(work, r * w, SLOTS))
+
+
+@kernel
+def add_product(first: int, last: int, X: Array, C: Array, base: Array, out: Array, work: Array) -> None:
+    """Rows [first, last) of out = base + XC; an empty base is zero.
+
+    ``out`` may be ``base`` or X. ``work`` holds one tile for each vector in a row of C.
+    """
+    p, q, w = X.shape[1], C.shape[1], width(C)
+    for i in range(first, last, TILE):
+        for c in range(0, q, w):
+            tile(X, i * p, p, 1, last - i, C, c, q, q - c, p, work[c * TILE :])
+        for r in range(min(TILE, last - i)):
+            for c in range(0, q, w):
+                total = load(work, c * TILE + r * w, SLOTS)
+                if base.size:
+                    total = load(base, (i + r) * q + c, q - c) + total
+                store(out, (i + r) * q + c, q - c, total)
+
+
+@kernel
+def column_dots(first: int, last: int, X: Array, Y: Array, out: Array) -> None:
+    """out[j] += xⱼᴴyⱼ over rows [first, last)."""
+    p = X.shape[1]
+    for top in range(first, last, 128):
+        for c in range(0, p, width(X)):
+            total = zero(X)
+            for i in range(top, min(top + 128, last)):
+                total = madd(conj(load(X, i * p + c, p - c)), load(Y, i * p + c, p - c), total)
+            store(out, c, p - c, load(out, c, p - c) + total)
+
+
+@kernel
+def add_scaled(first: int, last: int, X: Array, scales: Array, base: Array, out: Array) -> None:
+    """Rows [first, last) of out = base + X·diag(scales); an empty base is zero."""
+    p = X.shape[1]
+    for i in range(first, last):
+        for c in range(0, p, width(X)):
+            total = load(base, i * p + c, p - c) if base.size else zero(X)
+            store(out, i * p + c, p - c, madd(load(scales, c, p - c), load(X, i * p + c, p - c), total))

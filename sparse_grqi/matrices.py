@@ -1,0 +1,196 @@
+"""The three forms that a matrix takes inside the package: CSR, sparse plus low rank, and operator."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, onenormest
+
+from . import blocks
+from .arrays import EPS, Array, random_block
+
+
+class SparsePlusLowRank(LinearOperator):
+    """The operator S + UVᴴ, which is never formed.
+
+    It is accepted wherever a matrix is, and has direct shifted solves and exact residuals.
+
+    Parameters
+    ----------
+    S : sparse array, sparse matrix or ndarray, shape (n, n)
+    U, V : array_like, shape (n, r) or (n,)
+
+    Examples
+    --------
+    >>> import numpy as np, sparse_grqi as sg
+    >>> A = sg.SparsePlusLowRank(np.diag([1.0, 2.0]), [1.0, 1.0], [0.0, 3.0])
+    >>> A.toarray()
+    array([[1., 3.],
+           [0., 5.]])
+    """
+
+    def __init__(self, S: Any, U: Any, V: Any) -> None:
+        if isinstance(S, LinearOperator):
+            raise TypeError("S must have known entries: pass a sparse or dense matrix, not an operator")
+        self.S = as_matrix(S, "S")
+        self.U, self.V = (_thin(factor, name, self.S.shape[0]) for factor, name in ((U, "U"), (V, "V")))
+        if self.U.shape != self.V.shape:
+            raise ValueError(f"U has shape {self.U.shape} and V has shape {self.V.shape}: they must agree")
+        super().__init__(np.result_type(self.S.dtype, self.U, self.V), self.S.shape)
+
+    def _matmat(self, X: Array) -> Array:
+        return self.S @ X + self.U @ (blocks.adjoint(self.V) @ X)
+
+    def _adjoint(self) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.S.conj().T, self.V, self.U)
+
+    def _transpose(self) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.S.T, self.V.conj(), self.U.conj())
+
+    def toarray(self) -> Array:
+        """The operator as a dense array."""
+        return self.S.toarray() + self.U @ blocks.adjoint(self.V)
+
+
+def _thin(factor: Any, name: str, n: int) -> Array:
+    array = numeric_array(factor.toarray() if sp.issparse(factor) else factor, name)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or len(array) != n:
+        raise ValueError(f"{name} has shape {array.shape}, but must have the {n} rows of S")
+    require_finite(array, name)
+    return np.array(array, double(array.dtype), order="C")
+
+
+def double(dtype: Any) -> type:
+    return np.complex128 if np.dtype(dtype).kind == "c" else np.float64
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them in first")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: its rows must all have the same length") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+    return array
+
+
+def require_finite(values: Array, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinite entries: all of them must be finite")
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """A checked square matrix: an operator as it is, anything else as canonical CSR in double precision.
+
+    The result may share memory with ``value``; nothing in the package writes to it.
+    """
+    if not sp.issparse(value):
+        value = aslinearoperator(value) if hasattr(value, "matvec") else numeric_array(value, name)
+    if len(value.shape) != 2 or value.shape[0] != value.shape[1] or not value.shape[0]:
+        raise ValueError(f"{name} must be a square matrix with at least one row, but has shape {value.shape}")
+    if isinstance(value, LinearOperator):
+        return value
+    matrix = _canonical(value, name) if sp.issparse(value) else _compressed(value)
+    require_finite(matrix.data, name)
+    return matrix
+
+
+def _compressed(dense: Array) -> sp.csr_array:
+    stored = dense != 0
+    indptr = np.append(0, np.cumsum(np.count_nonzero(stored, axis=1))).astype(np.int32)
+    indices = np.broadcast_to(np.arange(len(dense), dtype=np.int32), dense.shape)[stored]
+    return sp.csr_array((dense[stored].astype(double(dense.dtype), copy=False), indices, indptr), dense.shape)
+
+
+def _canonical(value: Any, name: str) -> sp.csr_array:
+    if value.nnz >= 2**31:
+        raise ValueError(f"{name} has 2³¹ entries or more: pass it as a LinearOperator")
+    if value.format in ("csr", "csc"):
+        indices, indptr = value.indices[: value.nnz], value.indptr
+        if (value.nnz and (indices.min() < 0 or indices.max() >= value.shape[0])) or (np.diff(indptr) < 0).any():
+            raise ValueError(f"{name} has indices outside its shape {value.shape}: rebuild it")
+    elif value.dtype != double(value.dtype):
+        value = value.astype(double(value.dtype))  # before duplicates are summed
+    value = value.tocsr()
+    parts = zip((value.data, value.indices, value.indptr), (double(value.dtype), np.int32, np.int32), strict=True)
+    matrix = sp.csr_array(tuple(np.require(part, dtype, "CAW") for part, dtype in parts), value.shape)
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def rounding_unit(value: Any) -> float:
+    """The spacing of numbers near 1 in the precision that an input came in, but no finer than double."""
+    dtype = np.dtype(getattr(value, "dtype", None))
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
+
+
+def has_entries(matrix: Any) -> bool:
+    return matrix is None or sp.issparse(matrix) or isinstance(matrix, SparsePlusLowRank)
+
+
+def is_real(matrix: Any) -> bool:
+    return matrix is None or np.dtype(matrix.dtype).kind != "c"
+
+
+def with_data(matrix: sp.csr_array, data: Array) -> sp.csr_array:
+    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def apply(matrix: Any, X: Array) -> Array:
+    """matrix·X as a block; ``None`` is the identity. A real operator only ever sees real vectors."""
+    if matrix is None:
+        return X
+    if sp.issparse(matrix):
+        return blocks.sparse_product(matrix, X)
+    if is_real(matrix) and X.dtype.kind == "c":
+        return apply(matrix, blocks.real_view(blocks.as_block(X))).view(np.complex128)
+    image = np.asarray(matrix @ X[:, 0])[:, None] if X.shape[1] == 1 else np.asarray(matrix @ X)
+    if is_real(matrix) and image.dtype.kind == "c":
+        raise TypeError("an operator declared real returned complex values: give it a complex dtype")
+    return blocks.copy(image, X.dtype) if np.may_share_memory(image, X) else blocks.as_block(image, X.dtype)
+
+
+def conjugate_transpose(matrix: Any) -> Any:
+    if sp.issparse(matrix):
+        return sp.csr_array(matrix.T).conj(copy=False)
+    return None if matrix is None else matrix.H
+
+
+def has_adjoint(matrix: Any) -> bool:
+    if not has_entries(matrix):
+        try:
+            apply(matrix.H, random_block(matrix.shape[0], 2))
+        except (NotImplementedError, TypeError):  # SciPy raises either, depending on how it was built
+            return False
+    return True
+
+
+def column_sums(matrix: sp.csr_array) -> Array:
+    return with_data(matrix, np.abs(matrix.data)).T @ np.ones(matrix.shape[0])
+
+
+def one_norm(matrix: Any, name: str) -> float:
+    """‖matrix‖₁: exact where the entries are stored, and otherwise an estimate from below."""
+    if matrix is None:
+        return 1.0
+    if sp.issparse(matrix):
+        return float(column_sums(matrix).max())
+    n = matrix.shape[0]
+    if n <= 64:
+        image = apply(matrix, np.eye(n))
+    else:
+        image = apply(matrix, np.sign(random_block(n, 2)) / n)
+        require_finite(image, f"the product of {name} with a vector")
+        units = np.zeros((n, 2))
+        units[np.abs(image).argmax(axis=0), [0, 1]] = 1
+        image = np.hstack([image, apply(matrix, units)])
+    require_finite(image, f"the product of {name} with a vector")
+    estimate = float(np.abs(image).sum(axis=0).max())
+    # With one column, SciPy's estimator draws no random numbers.
+    return max(estimate, float(onenormest(matrix, t=1))) if n > 64 and has_adjoint(matrix) else estimate

@@ -1,0 +1,145 @@
+"""The one loop: it runs a plan of methods, decides when to stop, and keeps the best iterate."""
+
+import logging
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..accuracy.bounds import Probe
+from ..accuracy.quotient import measure
+from ..arrays import EPS
+from ..errors import Breakdown
+from .base import Goal, Iterate, Method, Move
+from .start import Start
+
+log = logging.getLogger("sparse_grqi")
+
+#: The angle that counts as the last digit, and the backward error that must go with it.
+LAST_DIGIT = 16 * EPS
+#: Within 45° an eigenspace holds most of every direction of the start, and so is the one meant.
+NEAR = 0.5**0.5
+
+DEPARTED = "the start is near no eigenspace: the iteration left it by more than 45°"
+
+
+@dataclass
+class Outcome:
+    iterate: Iterate
+    converged: bool = False
+    message: str = ""
+    #: The estimated angle to the eigenspace.
+    error: float = np.inf
+    probes: list[Probe] | None = None
+
+
+class Loop:
+    """``report(method, iterate, move)`` hears of each step, and may raise ``StopIteration``."""
+
+    def __init__(self, start: Start, goal: Goal, maxiter: int, report: Callable[[str, Iterate, Move], None]) -> None:
+        self._start, self._goal, self._maxiter, self._report = start, goal, maxiter, report
+        self._angle = max(goal.angle, LAST_DIGIT)
+        self.steps = 0
+        self.method = ""
+
+    def run(self, iterate: Iterate, plan: Generator[Method, None, None]) -> Outcome:
+        """Try each method in turn, from the best iterate so far, until one converges.
+
+        A ``MemoryError`` is thrown into the plan, which may answer with a leaner method.
+        """
+        self._best = outcome = Outcome(iterate)
+        self._departed = False
+        method = next(plan, None)
+        while method is not None:
+            self.method = method.name
+            try:
+                outcome = self._iterate(method, self._best.iterate)
+            except StopIteration:
+                return self._failure("stopped by the callback")
+            except MemoryError as error:
+                try:
+                    method = plan.throw(error)
+                    continue
+                except StopIteration:
+                    raise error from None
+            except (Breakdown, np.linalg.LinAlgError) as error:
+                outcome = self._failure(f"the iteration broke down: {error}")
+            if outcome.converged or not self._goal.angle or self.steps >= self._maxiter:
+                break
+            log.info("%s fell short: %s", method.name, outcome.message)
+            method = next(plan, None)
+        return outcome
+
+    def _iterate(self, method: Method, iterate: Iterate) -> Outcome:
+        fixed, near = not self._goal.angle, True
+        error = least_error = np.inf
+        least_backward, idle, away = iterate.backward_error, 0, 0
+        move = Move(iterate.right.X)
+        while self.steps < self._maxiter or (not fixed and self._is_small(iterate)):
+            move = method.step(iterate)
+            stagnant = 0.25 * error < move.error <= move.floor
+            if not fixed and (move.error <= self._angle or stagnant) and self._is_small(iterate, 4 if stagnant else 1):
+                return self._success(iterate, near, move.error, move.probes)
+            if self.steps == self._maxiter:
+                break
+            iterate, error = self._advance(iterate, move), move.error
+            near = self._start.cosine(iterate.right, NEAR) >= NEAR
+            self.steps += 1
+            if near and self._score(iterate) <= max(2 * self._score(self._best.iterate), LAST_DIGIT):
+                self._best = Outcome(iterate, error=min(move.error, move.remaining))
+            self._report(method.name, iterate, move)
+            if fixed:
+                continue
+            if move.remaining <= self._angle and self._is_small(iterate):
+                return self._success(iterate, near, move.remaining, None)
+            away = 0 if near else away + 1
+            if away > 2:
+                return self._success(iterate, False, error, None)
+            better = move.replanned or error < 0.5 * least_error or iterate.backward_error < 0.5 * least_backward
+            least_error, least_backward = min(least_error, error), min(least_backward, iterate.backward_error)
+            idle = 0 if better else idle + 1
+            if idle == 3:
+                self._departed |= not near
+                return self._failure("the iteration stalled")
+        if fixed:
+            error = min(move.error, move.remaining)
+            done = near and self._is_small(iterate) and (error <= 1e-10 or np.isinf(error))
+            return Outcome(iterate, done, f"took {self.steps} steps, as asked" if near else DEPARTED, error)
+        self._departed |= not near
+        return self._failure(f"maxiter={self._maxiter} was reached")
+
+    def _advance(self, iterate: Iterate, move: Move) -> Iterate:
+        right, left = iterate
+        pencil = right.pencil
+        if move.right is not right.X:
+            right = measure(pencil, move.right, move.values)
+        if move.left is None or left is None or move.left is not left.X:
+            left = None if move.left is None else measure(pencil.adjoint, move.left)
+        return Iterate(right, left)
+
+    def _is_small(self, iterate: Iterate, allowance: float = 1) -> bool:
+        whole = iterate.left is not None or not self._goal.two_sided
+        return whole and iterate.backward_error <= allowance * self._angle
+
+    def _score(self, iterate: Iterate) -> float:
+        if iterate.left is None and self._goal.two_sided:
+            return iterate.backward_error + 1e-3
+        return iterate.backward_error
+
+    def _success(self, iterate: Iterate, near: bool, error: float, probes: list[Probe] | None) -> Outcome:
+        if near:
+            return Outcome(iterate, True, "converged", error, probes)
+        self._departed = True
+        return self._failure(DEPARTED)
+
+    def _failure(self, why: str) -> Outcome:
+        best = self._best.iterate
+        if self._departed and best.right.backward_errors.max() > 1e-10:
+            why = DEPARTED
+        elif why != DEPARTED and not why.startswith(("stopped", "maxiter")) and self._is_lost(best):
+            why = f"the start is near no eigenspace that could be found: {why}"
+        return Outcome(best, False, why, self._best.error)
+
+    @staticmethod
+    def _is_lost(iterate: Iterate) -> bool:
+        return bool(iterate.right.backward_errors.max() > 1e-6)

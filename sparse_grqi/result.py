@@ -1,0 +1,164 @@
+"""What a run returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What ran. ``solves`` counts right-hand sides, or uses of the preconditioner."""
+
+    method: str
+    solver: str
+    structure: str
+    factorizations: int
+    solves: int
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The record of one step: the new iterate's eigenvalues and worst backward error.
+
+    ``change`` estimates the angle between the iterate before and the eigenspace, or is NaN. Only the
+    record that a callback gets has ``basis`` and ``left_basis``.
+    """
+
+    iteration: int
+    method: str
+    eigenvalues: Array
+    backward_error: float
+    change: float
+    basis: Array | None = field(default=None, repr=False)
+    left_basis: Array | None = field(default=None, repr=False)
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """Eigenpairs with their accuracy. It unpacks and indexes like SciPy's ``(w, V)``.
+
+    Attributes
+    ----------
+    eigenvalues, eigenvectors : ndarray
+        Column j continues column j of the start, with its sign or phase; added columns come last.
+        For a Hermitian problem with M semidefinite the values are real and VᴴMV = ±I. Otherwise both
+        are complex, with unit columns.
+    left_eigenvectors : ndarray or None
+        W with WᴴA = ΛWᴴM and WᴴMV = I; None if there is no left subspace, and ``message`` says why.
+    basis, left_basis : ndarray
+        Orthonormal bases of the subspaces, real where those are. They are accurate even where the
+        eigenvectors are not.
+    backward_errors : ndarray
+        The worse side of ‖Ax − λMx‖₂ / ((‖A‖₁ + |λ|‖M‖₁)‖x‖₂).
+    error_bounds : ndarray
+        Absolute; an estimate with a safety margin for non-Hermitian problems, and inf if unknown.
+    condition_numbers : ndarray
+        ‖x‖‖w‖ / |wᴴMx|.
+    converged : bool
+        True only if the accuracy was reached, on the eigenspace near the start.
+    message : str
+    missing : int or None
+        How many eigenvalues inside the result's range it lacks; None if they were not counted.
+    iterations : int
+    history : list
+        For each step, a record with ``iteration``, ``method``, ``eigenvalues``, ``backward_error``
+        and ``change``.
+    stats
+        ``method``, ``solver``, ``structure``, ``factorizations`` and ``solves``.
+
+    Examples
+    --------
+    >>> import numpy as np, sparse_grqi as sg
+    >>> w, V = result = sg.refine(np.diag([1.0, 2.0, 3.0]), [1e-3, 1.0, 1e-3])
+    >>> w, result.converged
+    (array([2.]), True)
+    """
+
+    eigenvalues: Array
+    eigenvectors: Array
+    left_eigenvectors: Array | None
+    backward_errors: Array
+    error_bounds: Array
+    condition_numbers: Array
+    converged: bool
+    message: str
+    missing: int | None
+    history: list[Step]
+    stats: Stats
+    #: Blocks that span the right and the left subspace. Orthonormal ones are made on demand.
+    _spans: tuple[Array, Array | None]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @cached_property
+    def basis(self) -> Array:
+        return _orthonormal(self._spans[0])
+
+    @cached_property
+    def left_basis(self) -> Array | None:
+        return None if self._spans[1] is None else _orthonormal(self._spans[1])
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.eigenvalues, self.eigenvectors))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.eigenvalues, self.eigenvectors)[index]
+
+    def __repr__(self) -> str:
+        rows = [
+            (str(j), _number(value), f"{bound:.1e}", f"{backward:.1e}", f"{condition:.2g}")
+            for j, (value, bound, backward, condition) in enumerate(
+                zip(self.eigenvalues, self.error_bounds, self.backward_errors, self.condition_numbers, strict=True)
+            )
+        ]
+        if len(rows) > 40:
+            rows[20:-20] = [("…",) * 5]
+        stats = self.stats
+        summary = (
+            f"{self.message} ({stats.structure}, {stats.method}, {stats.solver}; steps: {self.iterations}, "
+            f"factorisations: {stats.factorizations}, solves: {stats.solves})"
+        )
+        if self.missing is not None:
+            summary += f"\neigenvalues missing from this range: {self.missing}"
+        return table([("", "eigenvalue", "error bound", "backward error", "condition"), *rows]) + "\n" + summary
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result to a plain .npz file, which ``load`` reads. A crash leaves an older file whole.
+
+        Examples
+        --------
+        >>> import tempfile, sparse_grqi as sg
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sg.refine([[2.0]], [1.0]).save(f"{folder}/modes.npz")
+        ...     sg.load(f"{folder}/modes.npz").eigenvalues
+        array([2.])
+        """
+        from .io.results import save
+
+        save(self, path)
+
+
+def table(rows: list[tuple[str, ...]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+
+
+def _number(value: complex) -> str:
+    return f"{value.real:.15e}" + (f" {value.imag:+.15e}j" if np.iscomplexobj(value) else "")
+
+
+def _orthonormal(span: Array) -> Array:
+    from .blocks import orthonormal
+
+    return orthonormal(np.array(span, order="C"))

@@ -1,0 +1,57 @@
+"""Direct solves with sparse plus low rank, through a sparse matrix with a border.
+
+The Schur complement of −I in [[S − σM, U], [Vᴴ, −I]] is S + UVᴴ − σM. Unlike Woodbury's formula, a
+factorisation of the bordered matrix can pivot, and so stays accurate where S − σM is singular.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, Trans
+from ..matrices import SparsePlusLowRank, as_matrix
+from .base import Factor, Solver, System
+
+
+def parts(matrix: Any, n: int) -> tuple[Any, Array, Array]:
+    """S, U and V of any matrix with known entries."""
+    if isinstance(matrix, SparsePlusLowRank):
+        return matrix.S, matrix.U, matrix.V
+    return sp.eye_array(n) if matrix is None else matrix, np.empty((n, 0)), np.empty((n, 0))
+
+
+def with_border(S: Any, right: Array, bottom: Array, corner: Array) -> sp.csr_array:
+    rows = [[S, sp.coo_array(right)], [sp.coo_array(bottom.conj().T), sp.diags_array(corner)]]
+    return as_matrix(sp.block_array(rows), "A")
+
+
+class Bordered(Solver):
+    def __init__(self, system: System, build: Callable[[System], Solver]) -> None:
+        super().__init__(system)
+        (SA, UA, VA), (SM, UM, VM) = parts(system.A, system.n), parts(system.M, system.n)
+        V = np.hstack([VA, VM])
+        lengths = np.linalg.norm(V, axis=0)
+        lengths[lengths == 0] = 1
+        A = with_border(SA, np.hstack([UA, 0 * UM]) * lengths, V / lengths, -np.ones(len(lengths)))
+        M = with_border(SM, np.hstack([0 * UA, UM]) * lengths, 0 * V, np.zeros(len(lengths)))
+        self._build, self._inner = build, build(System(A, M, False))
+        self.name, self.cost, self.concurrent = self._inner.name, self._inner.cost, self._inner.concurrent
+
+    def renewed(self, system: System) -> Solver:
+        return Bordered(system, self._build)
+
+    def factor(self, shift: complex) -> Factor:
+        return _Factor(self._inner.factor(shift), self._inner.system.n)
+
+
+class _Factor:
+    def __init__(self, inner: Factor, order: int) -> None:
+        self._inner, self._order = inner, order
+        self.nbytes = getattr(inner, "nbytes", 0)
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        padded = np.zeros((self._order, B.shape[1]), B.dtype)
+        padded[: len(B)] = B
+        return self._inner.solve(padded, trans)[: len(B)]

@@ -1,0 +1,62 @@
+"""Hessenberg pencils in O(n²) a shift, and dense matrices that are reduced to that form once."""
+
+import numpy as np
+import scipy.linalg as la
+
+from .. import blocks
+from ..arrays import Array, Trans
+from ..errors import SingularShift
+from ..kernels.condensed import factor_hessenberg, solve_hessenberg
+from .base import Factor, Solver, System
+from .memory import require_memory
+
+
+class Hessenberg(Solver):
+    name = "hessenberg"
+    cost = 1.0
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        require_memory(32.0 * system.n**2, "dense copies of A and M")
+        below, above = system.bandwidths
+        dtype = system.dtype(0.0)
+        A, M = (np.empty((0, 0), dtype) if X is None else X.toarray().astype(dtype, copy=False) for X in (system.A, system.M))
+        # A − σM = Q·H(σ)·Zᴴ. A lower Hessenberg pencil is an upper one with its order reversed.
+        self.Q = self.Z = None
+        self.order = slice(None, None, -1 if below > 1 >= above else 1)
+        if min(below, above) > 1:
+            if system.M is None:
+                A, self.Q = la.hessenberg(A, calc_q=True, overwrite_a=True, check_finite=False)
+                self.Z = self.Q
+            else:
+                A, M, self.Q, self.Z = la.qz(A, M, "real" if system.real else "complex", check_finite=False)
+        self._A, self._M = (np.ascontiguousarray(X[self.order, self.order]) for X in (A, M))
+
+    def factor(self, shift: complex) -> Factor:
+        n, dtype = self.system.n, self.system.dtype(shift)
+        U, multipliers, swapped = np.empty(n * (n + 3) // 2, dtype), np.empty(n, dtype), np.empty(n, bool)
+        factor_hessenberg(self._A, self._M, np.array([shift], dtype), U, multipliers, swapped)
+        rows = np.arange(n)
+        pivots = U[rows * n - rows * (rows - 1) // 2]
+        if not (np.abs(pivots) > 1e-300).all():
+            raise SingularShift
+        return _Factor(self, (U, 1 / pivots, multipliers, swapped))
+
+
+class _Factor:
+    def __init__(self, solver: Hessenberg, arrays: tuple[Array, ...]) -> None:
+        self._solver, self._arrays = solver, arrays
+        self.nbytes = arrays[0].nbytes
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        solver, adjoint = self._solver, trans == "H"
+        before, after = (solver.Z, solver.Q) if adjoint else (solver.Q, solver.Z)
+        B = B[solver.order] if before is None else _times(before.T, B.conj()).conj()
+        X = blocks.copy(B.conj() if adjoint else B, B.dtype)
+        solve_hessenberg(*self._arrays, adjoint, X)
+        X = X.conj() if adjoint else X
+        return X[solver.order] if after is None else _times(after, X)
+
+
+def _times(Q: Array, X: Array) -> Array:
+    return (Q @ X.view(Q.dtype)).view(X.dtype)

@@ -1,0 +1,23 @@
+"""How much memory a factorisation may take."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+
+def free_memory() -> float:
+    """Bytes that this process can still use, as far as the platform tells."""
+    limits = [float("inf")]
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(size: float, purpose: str) -> None:
+    """Refuse in time: Linux grants an allocation that does not fit, and kills the process later."""
+    if size > 1e8 and size > 0.8 * (free := free_memory()):
+        raise MemoryError(f"{purpose} need {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free")

@@ -1,0 +1,98 @@
+"""Fill-reducing orderings, and the cost of a factorisation predicted before any is computed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+from ..arrays import Array
+from ..kernels import symbolic
+from .base import System
+
+
+class Forecast(NamedTuple):
+    """Nonzeros of one triangular factor, and the multiplications that compute it."""
+
+    entries: float
+    work: float
+
+
+def symmetric_pattern(system: System) -> tuple[Array, Array]:
+    """The CSR pattern of |A| + |M| + I and its transpose."""
+    indptr, indices, _, _ = system.pattern
+    if not system.hermitian:
+        pattern = sp.csr_array((np.ones(len(indices), bool), indices, indptr), (system.n, system.n))
+        pattern = pattern + pattern.T
+        indptr, indices = pattern.indptr, pattern.indices
+    return indptr, indices
+
+
+def forecast(indptr: Array, indices: Array) -> Forecast:
+    """Estimate the cost of nested dissection, taking a breadth-first level for a separator.
+
+    The constants fit two- and three-dimensional meshes to a factor of about 3. Networks have
+    wide levels and small separators, so for them this errs on the dear side.
+    """
+    n, root = len(indptr) - 1, 0
+    queue, level = np.empty((2, n), np.int32)
+    hubs = _hubs(np.diff(indptr))
+    for _ in range(2):
+        level[:] = np.where(hubs, 0, -1)
+        root = symbolic.level_widths(indptr, indices, root, queue, level)
+    widths = np.bincount(level).astype(float)
+    squares, cubes = (widths**2).sum() / n, (widths**3).sum() / n
+    pieces = max(1.0, len(widths) / (3 * squares))  # a long, thin mesh is a chain of compact ones
+    return Forecast(4 * len(indices) + 8 * pieces * squares**2, 30.0 * len(indices) + 6 * pieces * squares * cubes)
+
+
+def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: float) -> Array:
+    """The elimination order for a factorisation that does ``speed`` multiplications a second.
+
+    Nested dissection takes several times longer to find than minimum degree, and repays that only
+    when there is much arithmetic to save.
+    """
+    n = system.n
+    dissect = n > 2000 and forecast(indptr, indices).work / speed > 3e-6 * n + 5e-8 * len(indices)
+    rows = np.repeat(np.arange(n, dtype=indices.dtype), np.diff(indptr))
+    place = (_nested_dissection if dissect else _minimum_degree)(rows, indices, n).astype(float)
+    # A zero on the diagonal is no pivot until its neighbours have filled it in.
+    if system.M is not None and (late := (system.A.diagonal() == 0) & (system.M.diagonal() == 0)).any():
+        neighbours = np.where(late[indices], -1, place[indices])
+        place[late] = np.maximum(place, np.maximum.reduceat(neighbours, indptr[:-1]) + 0.5)[late]
+    return np.argsort(place).astype(np.int32)
+
+
+def _hubs(degrees: Array) -> Array:
+    """Nodes with so many neighbours that they are best left to the end."""
+    return degrees > max(50, 10 * np.sqrt(len(degrees)))
+
+
+def _subpattern(rows: Array, columns: Array, keep: Array, n: int) -> tuple[Array, Array]:
+    indptr = np.zeros(n + 1, np.int32)
+    np.cumsum(np.bincount(rows[keep], minlength=n), out=indptr[1:])
+    return indptr, columns[keep]
+
+
+def _nested_dissection(rows: Array, columns: Array, n: int) -> Array:
+    import pymetis
+
+    graph = pymetis.CSRAdjacency(*_subpattern(rows, columns, rows != columns, n))
+    return np.asarray(pymetis.nested_dissection(graph)[1])
+
+
+def _minimum_degree(rows: Array, columns: Array, n: int) -> Array:
+    """SuperLU's multiple minimum degree, got from an incomplete factorisation that drops everything."""
+    hub = _hubs(np.bincount(rows, minlength=n))
+    keep = columns <= rows
+    if hub.any():
+        keep &= (rows == columns) | ~(hub[rows] | hub[columns])
+    indptr, indices = _subpattern(rows, columns, keep, n)
+    values = np.full(len(indices), 1e-12, np.float32)
+    values[indptr[1:] - 1] = 1
+    options: dict[str, Any] = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
+    lu = spilu(
+        sp.csc_array((values, indices, indptr), (n, n)), drop_tol=1, fill_factor=1, drop_rule="basic",
+        permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options,
+    )  # fmt: skip
+    return lu.perm_c + n * hub

@@ -1,0 +1,65 @@
+"""SciPy's SuperLU with threshold pivoting, on an ordering that is computed once."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .. import blocks
+from ..arrays import Array, Trans
+from ..errors import SingularShift
+from ..kernels.triangular import solve_triangles
+from ..threads import spread
+from .base import Factor, Solver, System
+from .ordering import fill_reducing_order, symmetric_pattern
+
+SPEED = 3e9
+
+
+class SuperLU(Solver):
+    name = "superlu"
+    cost = 20.0
+
+    def __init__(self, system: System, order: Array | None = None) -> None:
+        super().__init__(system)
+        self.order = fill_reducing_order(system, *symmetric_pattern(system), SPEED) if order is None else order
+
+    def renewed(self, system: System) -> Solver:
+        return SuperLU(system, self.order if system.pattern.matches(self.system.pattern) else None)
+
+    def factor(self, shift: complex) -> Factor:
+        K = self.system.shifted(shift)[self.order][:, self.order].tocsc()
+        try:
+            lu = splu(K, "NATURAL", diag_pivot_thresh=0.01, relax=1, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            if "singular" in str(error):
+                raise SingularShift from None
+            raise MemoryError(f"SuperLU failed ({error})") from None
+        # Copying the factors out lets SuperLU's own be freed here, by the thread that made them.
+        place = np.argsort(self.order)
+        return TriangularFactor(lu.L, lu.U, lu.perm_r[place], lu.perm_c[place])
+
+
+class TriangularFactor:
+    def __init__(self, L: sp.csc_array, U: sp.csc_array, rows: Array, columns: Array) -> None:
+        with np.errstate(all="ignore"):
+            inverse = 1 / U.diagonal()
+        if not np.isfinite(inverse).all():
+            raise SingularShift
+        L.setdiag(0)
+        U.setdiag(0)
+        self._factors = blocks.triple(L), inverse, blocks.triple(U)
+        self._rows, self._columns = rows, columns
+        self.nbytes = (L.nnz + U.nnz) * (L.dtype.itemsize + 4)
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        transposed = trans == "H"
+        places = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        B = B.conj() if transposed else B
+        out, lanes = blocks.aligned(B.shape, B.dtype), 64 // B.itemsize
+
+        def strip(column: int) -> None:
+            work = blocks.aligned((len(B) * lanes,), B.dtype)
+            solve_triangles(column, *self._factors, transposed, *places, B, out, work)
+
+        spread(strip, range(0, B.shape[1], lanes))
+        return out.conj() if transposed else out

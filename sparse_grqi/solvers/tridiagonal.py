@@ -1,0 +1,68 @@
+"""Tridiagonal pencils: pivoted solves for all shifts in one pass, with no stored factors."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import blocks
+from ..arrays import EPS, Array, Trans
+from ..kernels.condensed import CHUNK, solve_tridiagonal
+from ..threads import spread
+from .base import Factor, Solver, System
+
+
+def bands(matrix: Any) -> Array:
+    """The 3×n form of a tridiagonal matrix, or one column for the identity."""
+    if matrix is None:
+        return np.array([[0.0], [1.0], [0.0]])
+    n = matrix.shape[0]
+    if matrix.nnz == 3 * n - 2:
+        return np.concatenate([[0], matrix.data, [0]]).reshape(n, 3).T.copy()
+    return np.stack([np.append(0, matrix.diagonal(-1)), matrix.diagonal(), np.append(matrix.diagonal(1), 0)])
+
+
+class Tridiagonal(Solver):
+    name = "tridiagonal"
+    cost = 0.0
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        if max(system.bandwidths) > 1:
+            raise ValueError("solver='tridiagonal' needs a tridiagonal A and M: use solver='auto'")
+        self._bands = [bands(system.A), bands(system.M)]
+        # The smallest row sets the scale of a negligible pivot, so that a huge entry elsewhere does not.
+        self._sizes = [(rows := np.abs(b).max(axis=0)).min(where=rows > 0, initial=rows.max()) for b in self._bands]
+
+    @cached_property
+    def _adjoint_bands(self) -> list[Array]:
+        return [np.stack([np.roll(b[2], 1), b[1], np.roll(b[0], -1)]).conj() for b in self._bands]
+
+    def factor(self, shift: complex) -> Factor:
+        return _Shift(self, shift)
+
+    def solve_each(self, shifts: Array, B: Array, trans: Trans = "N") -> Array:
+        """Column j is (A − σⱼM)⁻¹bⱼ."""
+        n, p = B.shape
+        B = blocks.as_block(B, shifts.dtype if self.system.real else complex)
+        a, m = self._bands if trans == "N" or self.system.hermitian else self._adjoint_bands
+        if not self.system.real:
+            a, m = a.astype(complex, copy=False), m.astype(complex, copy=False)
+        least = np.maximum(EPS / 16 * (self._sizes[0] + np.abs(shifts) * self._sizes[1]), 1e-100)
+        constants = np.array([shifts if trans == "N" else shifts.conj(), np.ones(p), least, np.full(p, 1e-250)], B.dtype)
+        out, lanes = blocks.aligned(B.shape, B.dtype), 64 // B.itemsize
+
+        def strip(column: int) -> None:
+            work = [blocks.aligned((3 * lanes * rows,), B.dtype) for rows in (n // CHUNK + 1, CHUNK)]
+            solve_tridiagonal(column, a, m, constants, B, out, *work)
+
+        spread(strip, range(0, p, lanes))
+        return out
+
+
+class _Shift:
+    def __init__(self, solver: Tridiagonal, shift: complex) -> None:
+        self._solver, self._shift = solver, shift
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        return self._solver.solve_each(np.full(B.shape[1], self._shift), B, trans)
