@@ -41,7 +41,7 @@ def checked_message(error, folder):
 
 def tries(name, usual):
     """Each HDF5 file takes a process of its own."""
-    return usual // 15 if name.startswith("hdf5") else usual
+    return usual // 20 if name.startswith("hdf5") else usual
 
 
 def csr_archive(indices, indptr):
@@ -68,6 +68,7 @@ def csr_archive(indices, indptr):
         (samples.market(np.tril(GENERAL), "skew-symmetric"), "line 4: .* on its diagonal"),
         ("6 6 40\n" + samples.triplets(GENERAL), "line 1: .*promises 40 entries, but 12 follow"),
         ("1 1 2.x\n2 2 3.0\n", "line 1: column 3"),
+        ("0.5 abc\n0.1 0.3\n", "line 1: column 2"),
         ("1,1,\n2,2,3.0\n", "line 1: "),
         ("#N/A,1.5\n2.5,3.5\n", "line 1: column 1"),
         ("1.5,(2.5)\n3.5,4.5\n", "line 1: column 2"),

@@ -178,6 +178,7 @@ def test_pencil_of_two_sizes_is_refused(tmp_path):
         ("1+2i,-3.5e-1i\n0,4-1i\n", [[1 + 2j, -0.35j], [0, 4 - 1j]]),
         ("  1.0000 + 2.0000i  -3.0000 - 0.5000i\n  0 + 0i  1 - 1i\n", [[1 + 2j, -3 - 0.5j], [0, 1 - 1j]]),
         ("(1.0,-2.0) (3.0D0,4.0)\n(0.0,0.0) (1.0,1.0)\n", [[1 - 2j, 3 + 4j], [0, 1 + 1j]]),
+        ("0 0\n1 + 2i 3 - 1i\n", [[0, 0], [1 + 2j, 3 - 1j]]),
         ("0.5 1.5 2.5\n", [[0.5], [1.5], [2.5]]),
         (written(np.save, GENERAL[0]), GENERAL[:1].T),
         (written(np.savez, eigenvalues=np.ones(2), eigenvectors=GENERAL[:, :2], text="x"), GENERAL[:, :2]),

@@ -48,6 +48,8 @@ EXPORTS = {
     "commas and blanks": cells(", "),
     "semicolons": cells(";"),
     "padded rows": cells(",", end=",,"),
+    "empty columns on the left": lambda text: re.sub("(?m)^(?=[-\\d])", ";;", cells(";")(text)),
+    "semicolons that end rows": cells(" ", end=";"),
     "quoted": cells(",", '"{}"'.format),
     "decimal commas, semicolons": cells(";", with_comma),
     "decimal commas, tabs": cells("\t", with_comma),

@@ -29,6 +29,8 @@ def respell(body: bytes, source: Source, first: int, width: int | None) -> tuple
         if b"," in body:
             body = re.sub(rb'"[^"\n]*"', lambda cell: cell[0].replace(b",", _QUOTED_COMMA), body)
         body = body.replace(b'"', b"")
+    if b";" in body[:_SAMPLE] and not re.search(rb";[ \t]*+[^\s;]", body):
+        body = body.replace(b";", b"")  # they only end rows
     separator = _separator(body, source, first, width)
     if separator in (",", ";", "|"):
         body = _without_padding(body, separator.encode())
@@ -71,8 +73,10 @@ def _without_padding(body: bytes, separator: bytes) -> bytes:
     mark = re.escape(separator)
     if separator + b"\n" in body.translate(None, b" \t") + b"\n":
         body = b"\n".join(line.rstrip(b" \t" + separator) for line in body.split(b"\n"))
-    while re.match(rb"\s*%s" % mark, body) and not re.search(rb"(?m)^[ \t]*[^\s%s]" % mark, body):
-        body = re.sub(rb"(?m)^[ \t]*%s" % mark, b"", body)
+    indent = re.match(rb"\s*+((?:%s[ \t]*)*)" % mark, body)
+    empty = rb"(?:[ \t]*+%s){%d}" % (mark, indent[1].count(separator) if indent else 0)
+    if indent and indent[1] and not re.search(rb"(?m)^(?!%s|$)" % empty, body):
+        body = re.sub(rb"(?m)^" + empty, b"", body)
     return body
 
 

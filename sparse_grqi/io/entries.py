@@ -66,6 +66,7 @@ def _index_base(entries: Entries, group: list[Entries]) -> int:
     if entries.shape and (entries.shape[0] in entries.rows or entries.shape[1] in entries.columns):
         return 1
     if _lowest(entries) == 0:
+        source.assume("indices start at 0, since one of them is 0")
         return 0
     if any(_lowest(other) == 0 for other in group):
         source.assume("indices start at 0, as in the other file of the pencil")

@@ -17,7 +17,9 @@ from .source import CHOICES, BadFile, Matrix, Source, option, quote
 from .table import Table, fields_of, parse_table, without_comments
 from .text import lines_of, refuse_cut_line
 
-_BANNER = re.compile(rb'(?im)^[ \t"]*%*[ \t]*matrix ?market[ \t,;"]+(?:matrix|vector)\b.*|^%%matrixmarket.*')
+_BANNER = re.compile(
+    rb'(?im)^[ \t"]*+%*+[ \t]*+matrix ?market[ \t,;"]+(?:matrix|vector)\b.*|^%%matrixmarket.*'
+)
 _VALUE_COLUMNS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 
 

@@ -62,8 +62,8 @@ def _stands_apart(head: bytes, body: bytes, integers: list[int]) -> bool:
     second = next((line for _, line, _ in lines_of(body[len(head) : 2**20]) if fields_of(line)), None)
     if second is None or _is_blank_column_name(head, second):
         return second is not None
-    if b"," in head and re.search(rb"\d[;\t ]+[-+\d]", head):
-        return False  # decimal commas
+    if (b"," in head and re.search(rb"\d[;\t ]+[-+\d]", head)) or re.search(rb"[(ij]", second):
+        return False  # decimal commas and complex numbers spoil a count of the fields
     commas_separate = b"," in head
     if commas_separate and b"," not in second:
         return False
@@ -146,6 +146,8 @@ def _as_entries(table: Table, integers: list[int], source: Source) -> Entries | 
         raise BadFile(table.place(0), f"triplets have 2 to 5 columns, not {width}")
     if width == 3 and len(integers) == 3 and _is_size_line(integers, table, source):
         return _sized(integers, table.without_first_row(), source, table.place(0))
+    if source.layout is None and integers == list(range(width)):
+        source.assume(f"{table.place(0)} is an entry and does not name the columns")
     if source.layout is None and count == width:
         raise BadFile(
             table.place(0),
@@ -190,7 +192,8 @@ def _triplets(table: Table, source: Source, shape: tuple[int, int] | None) -> En
     if table.values.shape[1] == 4:
         if np.iscomplexobj(table.values):
             raise BadFile(table.place(0), "an entry has two complex values")
-        source.assume("columns 3 and 4 are real and imaginary parts")
+        if source.layout is None:
+            source.assume("columns 3 and 4 are real and imaginary parts")
     return Entries(rows, columns, entry_values(table.values[:, 2:]), source, table.place, shape)
 
 

@@ -65,7 +65,7 @@ def skip_titles(text: bytes, source: Source) -> tuple[bytes, int, list[bytes]]:
         numeric = sum(bool(_NUMERIC.fullmatch(f) or _MISSING.fullmatch(f)) for f in fields)
         words = sum(not re.match(rb"[-+.]?\d", f) for f in fields)
         # A row with one damaged number must not pass for a title.
-        if fields and (2 * numeric > len(fields) or not words):
+        if fields and (2 * numeric > len(fields) or not words or re.match(rb"[-+]?\d*\.\d+$", fields[0])):
             return text[start:], number, titles
         if numeric:
             source.assume(f"line {number}, {quote(line)}, is a title")
