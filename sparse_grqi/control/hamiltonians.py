@@ -1,0 +1,89 @@
+"""The Hamiltonian of a system, as a sparse matrix plus a term of low rank."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from ..arrays import EPS
+from ..matrices import SparsePlusLowRank
+from .system import LinearSystem, checked
+
+
+class Hamiltonian(SparsePlusLowRank):
+    """The H of a pencil H − λM. ``M`` is diag(E, Eᴴ), or None for a system without E."""
+
+    M: Any = None
+
+
+def hamiltonian(
+    A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, gamma: float | None = None
+) -> Hamiltonian:
+    """The Hamiltonian of the system E·dx/dt = Ax + Bu, y = Cx + Du, with no dense block formed.
+
+    ::
+
+        H = [[A, 0], [−CᴴC, −Aᴴ]] − [[B], [−CᴴD]] R⁻¹ [DᴴC, Bᴴ]
+
+    Without ``gamma``, R = DᴴD + I. This is the Hamiltonian of the regulator that minimises
+    ∫ ‖y‖² + ‖u‖², and for D = 0 it is [[A, −BBᴴ], [−CᴴC, −Aᴴ]].
+
+    With ``gamma``, R = DᴴD − γ²I, and for D = 0 it is [[A, BBᴴ/γ²], [−CᴴC, −Aᴴ]]. Then iω is an
+    eigenvalue where γ is a singular value of C(iωE − A)⁻¹B + D.
+
+    Parameters
+    ----------
+    A, B, C, D, E
+        As for ``hinf_norm``.
+    gamma : float, optional
+        A positive level that is not a singular value of D.
+
+    Returns
+    -------
+    SparsePlusLowRank, shape (2n, 2n)
+        Its attribute ``M`` is the pencil's second matrix diag(E, Eᴴ), or None if E is the identity, so
+        ``refine(H, X, H.M, structure="hamiltonian")`` suits every system.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input. No input is ever modified.
+
+    Examples
+    --------
+    >>> import sparse_grqi as sg
+    >>> sg.hamiltonian([[-1.0]], [2.0], [3.0]).toarray()
+    array([[-1., -4.],
+           [-9.,  1.]])
+    >>> H = sg.hamiltonian([[-1.0]], [2.0], [3.0], E=[[5.0]], gamma=2)
+    >>> H.toarray(), H.M.diagonal()
+    (array([[-1.,  1.],
+           [-9.,  1.]]), array([5., 5.]))
+    """
+    system = checked(A, B, C, D, E)
+    if gamma is not None:
+        if not isinstance(gamma, Real):
+            raise TypeError(f"gamma must be a real number or None, not {gamma!r}")
+        if not 0 < float(gamma) < np.inf:
+            raise ValueError(f"gamma must be positive and finite, not {gamma}")
+        gamma = float(gamma)
+        if (np.abs(la.svdvals(system.D) - gamma) <= 4 * EPS * gamma).any():
+            raise ValueError(f"gamma={gamma} is a singular value of D, so DᴴD − γ²I is singular: move gamma")
+    return build(system, gamma)
+
+
+def build(system: LinearSystem, gamma: float | None) -> Hamiltonian:
+    A, B, C, D, E = system
+    n, Ch = system.n, C.conj().T
+    _, values, Vh = la.svd(D, full_matrices=len(D) < D.shape[1])
+    values = np.pad(values, (0, len(Vh) - len(values)))
+    weights = values**2 + 1 if gamma is None else (values - gamma) * (values + gamma)
+    # JH is a signed sum of terms ffᴴ, so that it is Hermitian however R⁻¹ is rounded.
+    F = np.vstack([B, -Ch @ D]) @ (Vh.conj().T / np.sqrt(np.abs(weights)))
+    F = np.hstack([F, np.vstack([np.zeros_like(Ch), Ch])])
+    signs = np.append(-np.sign(weights), np.ones(len(C)))
+    H = Hamiltonian(sp.block_diag((A, -A.conj().T), "csr"), F * signs, np.vstack([-F[n:], F[:n]]))
+    H.M = None if E is None else sp.block_diag((E, E.conj().T), "csr")
+    return H

@@ -1,0 +1,123 @@
+"""The level-set iteration that climbs one peak of the gain.
+
+Below a peak, the level γ cuts the curve at two frequencies, which are imaginary eigenvalues of the
+Hamiltonian H(γ). Their eigenvectors give the curve's slopes there, and the top of the cubic with those
+slopes gives the next level. Its eigenvalues are refined from the eigenvectors of the last.
+"""
+
+import numpy as np
+
+from ..api.refine import refine
+from ..arrays import EPS, Array, Trans
+from ..errors import SingularShift
+from .hamiltonians import Hamiltonian, build
+from .peaks import Bracket
+from .response import Point, Response
+
+
+def climb(response: Response, bracket: Bracket) -> Point:
+    """The top of the peak. It is always a gain of the system itself, so never too large."""
+    # The peak stays between ``best`` and ``limit``; ``across`` is the last point known on its far side.
+    best, limit = _enclose(response, bracket)
+    across, spans = limit, [np.inf, np.inf]
+    for _ in range(80):
+        span = limit.frequency - best.frequency
+        if best.slope * span <= EPS * best.gain or abs(span) <= 2 * EPS * abs(best.frequency):
+            break
+        step = _step_to_top(best, across)
+        if best.slope * step <= EPS * best.gain / 8 or best.frequency + step == best.frequency:
+            break
+        stalled = abs(step) > spans[-2] / 2
+        spans.append(abs(step))
+        trial = response.point(best.frequency + (span / 2 if stalled or not 0 < step / span < 1 else step))
+        if trial.frequency in (best.frequency, limit.frequency):
+            break
+        if trial.gain <= best.gain:
+            across = limit = trial
+            continue
+        if trial.slope * span < 0:
+            across = limit = best
+        best = trial
+        across = _crossing(response, best, across) or limit
+    return best
+
+
+def _enclose(response: Response, bracket: Bracket) -> tuple[Point, Point]:
+    """A point, and a lower one that it slopes up towards. The bracket may come from a rough model."""
+    best = response.point(bracket.middle)
+    step = (bracket.high if best.slope > 0 else bracket.low) - bracket.middle
+    for _ in range(40):
+        if not step * best.slope:
+            break
+        other = response.point(best.frequency + step)
+        if other.gain <= best.gain:
+            return best, other
+        if other.slope * step < 0:
+            return other, best
+        best, step = other, 2 * step
+    return best, best
+
+
+def _step_to_top(start: Point, end: Point) -> float:
+    """The step from ``start`` to the maximum of the cubic with the gains and slopes of both points."""
+    span = end.frequency - start.frequency
+    first, last, rise = np.array([start.slope * span, end.slope * span, end.gain - start.gain]) / start.gain
+    a, b = first + last - 2 * rise, 3 * rise - 2 * first - last
+    divisor = np.sqrt(max(b * b - 3 * a * first, 0.0)) - b
+    return float(span * first / divisor) if divisor > first > 0 else span / 2
+
+
+def _crossing(response: Response, best: Point, across: Point) -> Point | None:
+    """Where the level of ``best`` cuts the far side of the peak, if refinement can tell."""
+    system, level = response.system, best.gain
+    span = across.frequency - best.frequency
+    # Close to the top the two eigenvalues merge, and close to σ(D) the Hamiltonian blows up.
+    if best.slope * span < 1e-7 * level or level < (1 + 1e-6) * np.linalg.norm(system.D, 2):
+        return None
+    root = np.sqrt(level)
+    unit = system._replace(B=system.B / root, C=system.C / root, D=system.D / level)
+    H, start = build(unit, 1.0), np.column_stack([best.vector, across.vector])
+    try:
+        values, vectors = refine(
+            H,
+            start,
+            H.M,
+            structure="hamiltonian",
+            method="grqi",
+            solver=lambda shift: _Shifted(response, H, shift),
+            tol=0,
+            maxiter=2,
+            workers=1,
+        )
+    except (ValueError, ArithmeticError):  # the two eigenvectors are parallel, or a shift met a pole
+        return None
+    far = np.abs(values - 1j * best.frequency).argmax()
+    frequency, (x, y) = values[far].imag, np.split(vectors[:, far], 2)
+    if abs(values[far].real) > 1e-6 * abs(span) or not 0 < (frequency - best.frequency) / span < 1:
+        return None
+    # The eigenvector belongs to the input v with (I − DᴴD)v = Bᴴy + DᴴCx.
+    Dh = unit.D.conj().T
+    v = np.linalg.solve(np.eye(len(Dh)) - Dh @ unit.D, unit.B.conj().T @ y + Dh @ (unit.C @ x))
+    flux, size = np.vdot(y, system.times_E(x)).imag, np.vdot(v, v).real
+    if not (size > 0 and flux * span < 0):
+        return None
+    return Point(float(frequency), level, float(level * flux / size), vectors[:, far])
+
+
+class _Shifted:
+    """Solves with H − σM by Woodbury's formula. An imaginary σ needs one factorisation, of order n."""
+
+    def __init__(self, response: Response, H: Hamiltonian, shift: complex) -> None:
+        self._response, self._H, self._shift = response, H, complex(shift)
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        U, V = (self._H.U, self._H.V) if trans == "N" else (self._H.V, self._H.U)
+        top, bottom = np.split(np.hstack([U, B]), 2)
+        top = -self._response.solve(self._shift, top, trans)
+        bottom = self._response.solve(-self._shift.conjugate(), bottom, "H" if trans == "N" else "N")
+        W, Z = np.split(np.vstack([top, bottom]), [U.shape[1]], axis=1)
+        try:
+            Z = Z - W @ np.linalg.solve(np.eye(U.shape[1]) + V.conj().T @ W, V.conj().T @ Z)
+        except np.linalg.LinAlgError:
+            raise SingularShift from None
+        return Z if self._H.dtype.kind == "c" or self._shift.imag or B.dtype.kind == "c" else Z.real

@@ -1,0 +1,113 @@
+"""A small model of a large system that holds over an interval of frequencies.
+
+With K = (σE − A)⁻¹E, the states are (I + (s − σ)K)⁻¹(σE − A)⁻¹B. Block Arnoldi on K projects them for
+all s at once, and its residual shows how far from σ the projection holds. A mode that the inputs excite
+cannot hide inside that interval, however sharp its peak: the residual there would be as large as its
+share of the start.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array
+from .peaks import around, decades
+from .response import Response
+from .triangular import Triangular
+
+#: The relative residual up to which a model is trusted.
+TRUST = 1e-8
+#: With more inputs than this, a model follows only the strongest directions at its centre.
+WIDEST = 32
+
+
+class Patch:
+    """The model at iω, trusted from ``low`` to ``high``, with its ``gains`` at the ``samples`` there.
+
+    ``hints`` are the frequencies and gains that it guesses at outside; ``poles`` are those it resolves.
+    """
+
+    def __init__(self, response: Response, frequency: float, first: float, last: float) -> None:
+        system, self.frequency = response.system, frequency
+        start, D = response.states(1j * frequency), system.D
+        if start.shape[1] > WIDEST:
+            directions = la.svd(system.C @ start + D, full_matrices=False)[2][:WIDEST].conj().T
+            start, D = start @ directions, D @ directions
+        V, H, R = _arnoldi(response, 1j * frequency, start, min(48 + 12 * start.shape[1], 256))
+        k = H.shape[1]
+        T, Q = la.schur(H[:k], "complex") if k else (H, H)
+        # The variable is s − σ, so that nothing cancels near the centre.
+        self._model = Triangular(-np.eye(k, dtype=complex), T, Q[: len(R)].conj().T @ R, system.C @ V @ Q, D)
+        self._tail = H[k:] @ Q
+        ritz = T.diagonal()
+        ritz = ritz[np.abs(ritz) > 1e-13 * np.abs(ritz).max(initial=0.0)]
+        self._survey(1j * frequency - 1 / ritz, first, last)
+
+    def curve(self, frequencies: Array) -> Array:
+        return self._model.gains(1j * (frequencies - self.frequency))
+
+    def _survey(self, poles: Array, first: float, last: float) -> None:
+        centre = self.frequency
+        nearest = np.abs(poles - 1j * centre).min(initial=abs(centre))
+        offsets = decades(nearest / 30, last - first, 8)
+        grid = decades(min(np.abs(poles).min(initial=np.inf), abs(centre)) / 1000, last, 8)
+        samples = [[first, 0.0, centre, last], centre + offsets, centre - offsets, grid, -grid, around(poles)]
+        w = np.unique(np.concatenate(samples))
+        w = w[(first <= w) & (w <= last)]
+        X = self._model.states(1j * (w - centre))
+        with np.errstate(all="ignore"):
+            residuals = np.abs(w - centre) * _norms(np.tensordot(self._tail, X, 1))
+            sizes = np.minimum(_norms(X), 1e3 * la.norm(self._model.B))
+            gains = self._model.gains_of(X)
+            doubtful = w[(residuals > TRUST * sizes) & (w != centre)]
+        inside = (w > doubtful[doubtful < centre].max(initial=-np.inf)) & (
+            w < doubtful[doubtful > centre].min(initial=np.inf)
+        )
+        self.samples, self.gains, self.hints = w[inside], gains[inside], (w[~inside], gains[~inside])
+        self.low, self.high = float(self.samples[0]), float(self.samples[-1])
+        self.poles = self._resolved(poles)
+
+    def _resolved(self, poles: Array) -> Array:
+        """The poles near or right of the axis whose Ritz pairs have small residuals."""
+        distances = poles - 1j * self.frequency
+        if not (poles.real > -1e-7 * np.abs(distances) - 1e-12 * np.abs(poles)).any():
+            return poles[:0]
+        ritz, vectors = la.eig(self._model.T)
+        ritz = ritz[la.norm(self._tail @ vectors, axis=0) < 1e-5 * np.abs(ritz)]
+        ritz = ritz[np.abs(ritz) * np.abs(distances).max() > 0.5]
+        poles = 1j * self.frequency - 1 / ritz
+        return poles[poles.real > -1e-7 / np.abs(ritz) - 1e-12 * np.abs(poles)]
+
+
+def _norms(X: Array) -> Array:
+    return np.linalg.norm(X, axis=(0, 2))
+
+
+def _arnoldi(response: Response, shift: complex, start: Array, size: int) -> tuple[Array, Array, Array]:
+    """V, H and R with KV = [V, V₊]H and start = VR; H has a row for each column of V and of V₊."""
+    system, room = response.system, size + 2 * start.shape[1]
+    V, H = np.empty((system.n, room), complex, "F"), np.zeros((room, room), complex)
+    block, R = _orthonormal(start, la.norm(start))
+    done, known = 0, len(R)
+    V[:, :known] = block
+    while done < min(known, size):
+        W = response.solve(shift, system.times_E(V[:, done:known]))
+        length, basis, columns = la.norm(W), V[:, :known], slice(done, known)
+        H[:known, columns] = _inner(basis, W)
+        W, first = _orthonormal(W - basis @ H[:known, columns], length)
+        again = _inner(basis, W)
+        W, second = _orthonormal(W - basis @ again, 1e11)
+        H[:known, columns] += again @ first
+        done, known = known, known + len(second)
+        V[:, done:known], H[done:known, columns] = W, second @ first
+    return V[:, :done], H[:known, :done], R
+
+
+def _inner(V: Array, W: Array) -> Array:
+    return (W.conj().T @ V).conj().T
+
+
+def _orthonormal(W: Array, length: float) -> tuple[Array, Array]:
+    """Q and R with W = QR, less the directions that are rounding errors beside ``length``."""
+    U, sizes, Vh = np.linalg.svd(W, full_matrices=False)
+    kept = sizes > 1e-14 * length
+    return U[:, kept], sizes[kept, None] * Vh[kept]

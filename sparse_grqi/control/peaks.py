@@ -1,0 +1,66 @@
+"""Where to sample a gain curve, and which of its peaks is the tallest."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, Array
+
+Curve = Callable[[Array], Array]
+
+
+class Bracket(NamedTuple):
+    """Three frequencies in order, with the greatest gain at the middle one."""
+
+    low: float
+    middle: float
+    high: float
+    gain: float
+
+
+def decades(low: float, high: float, each: int = 10) -> Array:
+    return np.geomspace(low, high, 2 + int(each * abs(np.log10(high) - np.log10(low))))
+
+
+def around(poles: Array) -> Array:
+    """Frequencies at and beside each pole, spaced by its damping, which is the width of its peak."""
+    widths = np.abs(poles.real)
+    # Peaks that overlap many others make a smooth curve, which needs no more than a few samples a width.
+    steps = np.exp2(np.floor(np.log2(np.maximum(widths / 4, EPS * np.abs(poles) + 1e-300))))[:, None]
+    frequencies = poles.imag[:, None] + widths[:, None] * [-2.5, -1.0, -0.4, 0.0, 0.4, 1.0, 2.5]
+    return np.unique(np.round(frequencies / steps) * steps)
+
+
+def tallest(curve: Curve, frequencies: Array, gains: Array) -> Bracket:
+    """The tallest peak of a curve that has been sampled at increasing frequencies.
+
+    Every local maximum that could be the tallest is sampled more finely, until one is left.
+    """
+    apart = np.append(True, np.diff(frequencies) > 16 * EPS * np.abs(frequencies[1:]))
+    w, g = (np.pad(values[apart], 1, "edge") for values in (frequencies, gains))
+    rows = np.flatnonzero((g[1:-1] >= g[:-2]) & (g[1:-1] >= g[2:]))[:, None] + np.arange(3)
+    w, g = w[rows], g[rows]
+    for _ in range(30):
+        ceilings = g[:, 1] + 4 * _rise(w, g)
+        leader = g[:, 1].argmax()
+        alive = ceilings > g[leader, 1] * (1 + 1e-12)
+        alive[leader] = True
+        w, g = w[alive], g[alive]
+        if len(w) == 1:
+            break
+        inner = (w[:, :2] + w[:, 1:]) / 2
+        w = np.insert(w, [1, 2], inner, axis=1)
+        g = np.insert(g, [1, 2], curve(inner.ravel()).reshape(-1, 2), axis=1)
+        columns = g[:, 1:4].argmax(axis=1)[:, None] + np.arange(3)
+        w, g = np.take_along_axis(w, columns, 1), np.take_along_axis(g, columns, 1)
+    leader = g[:, 1].argmax()
+    low, middle, high = w[leader].tolist()
+    return Bracket(low, middle, high, float(g[leader, 1]))
+
+
+def _rise(w: Array, g: Array) -> Array:
+    """How far a concave curve through each three points can rise above the middle one."""
+    spans, drops = np.diff(w, axis=1), g[:, 1:2] - g[:, ::2]
+    ratios = np.divide(spans[:, ::-1], spans, out=np.ones_like(spans), where=spans > 0)
+    return (drops * np.maximum(ratios, 1)).max(axis=1)

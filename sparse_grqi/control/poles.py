@@ -1,0 +1,129 @@
+"""What makes a norm infinite: poles right of the imaginary axis, on it, or at infinity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, Array, random_block
+from ..errors import SingularShift
+from .response import Response
+from .result import Unbounded
+
+
+class Pole(NamedTuple):
+    """``error`` is the last change of ``value``; ``condition`` is its change per relative change of entries."""
+
+    value: complex
+    error: float
+    condition: float
+
+
+def unstable(pole: complex) -> Unbounded:
+    return Unbounded(
+        f"the system is unstable: it has a pole at {pole:.6g}, so its H∞ norm is infinite", np.nan
+    )
+
+
+def polish(response: Response, value: complex) -> Pole:
+    """The pole near an estimate, by two-sided Rayleigh quotient iteration."""
+    system = response.system
+    Ex = Ey = random_block(system.n, 1)
+    error, condition = np.inf, 0.0
+    for _ in range(6):
+        try:
+            for _ in range(2):
+                source = Ex / np.abs(Ex).max()
+                x, y = response.solve(value, source), response.solve(value, Ey / np.abs(Ey).max(), "H")
+                y /= np.abs(y).max()
+                Ex, Ey = system.times_E(x), y if system.E is None else system.E.conj().T @ y
+                if not (overlap := np.vdot(y, Ex)):
+                    return Pole(value, np.inf, 0.0)
+        except SingularShift:
+            return Pole(value, 0.0, condition)
+        change = np.vdot(y, source) / overlap
+        value, error = complex(value - change), float(abs(change))
+        condition = float(response.weight(value, y, x)[0, 0] / abs(overlap))
+        if error <= 4 * EPS * condition:
+            break
+    return Pole(value, error, condition)
+
+
+def is_pole(response: Response, s: complex) -> bool:
+    """Whether rounding the entries of A and E could make sE − A singular."""
+    try:
+        x = response.solve(s, random_block(response.system.n, 1))
+        size = np.abs(x).max()
+        x /= size
+        y = response.solve(s, x, "H")
+    except SingularShift:
+        return True
+    return bool(8 * EPS * response.weight(s, y, x)[0, 0] >= np.vdot(x, x).real)
+
+
+def on_axis(response: Response, frequency: float, rate: float) -> bool:
+    """Whether iω is a pole. One that G lacks becomes a hole in the response; any other is unbounded."""
+    frequency = abs(frequency) if response.system.real else frequency
+    if any(abs(frequency - centre) <= radius for centre, radius in response.holes):
+        return True
+    if not is_pole(response, 1j * frequency):
+        return False
+    # Approach the pole by decades. G's changes shrink if it lacks the pole, and otherwise grow.
+    distance = 0.0937 * (abs(frequency) or rate)
+    growing, least, radius, previous, change = False, np.inf, distance, None, np.inf
+    while distance > (4 * EPS * abs(frequency) or 1e-24 * rate):
+        try:
+            G, noise = response.value(1j * (frequency + distance))
+        except SingularShift:
+            break
+        if previous is not None:
+            before, change = change, np.abs(G - previous).max()
+            if change > 30 * noise:
+                growing = change > 3 * before
+            elif growing or noise > 100 * least:
+                break
+            if change + noise < least:
+                least, radius = change + noise, distance
+        previous, distance = G, distance / 10
+    if growing:
+        where = f"it has a pole on the imaginary axis at ω = {frequency:.8g}, to working precision"
+        raise Unbounded(f"the system is not stable: {where}, so its H∞ norm is infinite", frequency)
+    while radius < 1e-3 * rate and is_pole(response, 1j * (frequency + radius / 100)):
+        radius *= 10
+    response.holes.append((frequency, radius))
+    if response.system.real and frequency:
+        response.holes.append((-frequency, radius))
+    return True
+
+
+def off_axis(response: Response, estimate: complex, rate: float) -> Pole | None:
+    """The pole near an estimate, or None if it lies on the imaginary axis and G lacks it."""
+    if any(abs(estimate - 1j * centre) <= radius for centre, radius in response.holes):
+        return None
+    pole = polish(response, estimate)
+    frequency = pole.value.imag
+    if is_pole(response, pole.value / 2) and on_axis(response, 0.0, rate):
+        return None  # rounding has moved it from the origin
+    near = abs(pole.value.real) <= 1e-6 * abs(frequency) + 100 * (pole.error + EPS * pole.condition)
+    return None if near and on_axis(response, frequency, rate) else pole
+
+
+def limit_at_infinity(response: Response, radius: float, tries: int = 1) -> tuple[Array, float]:
+    """G(∞) for a singular E, and a radius that holds all the poles. An improper G is unbounded.
+
+    The Fourier coefficients of G on a circle outside the poles are its Laurent coefficients. Poles
+    outside the circle look like positive powers, so further tries enlarge it.
+    """
+    count, real = 16, response.system.real
+    turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
+    powers = np.arange(count // 2)
+    for _ in range(tries):
+        values, noises = zip(*(response.value(radius * z) for z in turns[: count // (1 + real)]), strict=True)
+        G = np.array(values)
+        G = np.concatenate([G, G[::-1].conj()]) if real else G
+        coefficients = np.tensordot(turns ** -powers[:, None], G, 1) / count
+        allowed = 100 * max(noises) + np.abs(G).max() * 8.0 ** (powers - count)
+        if (np.abs(coefficients).max(axis=(1, 2)) <= allowed)[1:].all():
+            return coefficients[0], radius
+        radius *= 1000
+    message = "the system is improper: its gain grows without bound with ω, so its H∞ norm is infinite"
+    raise Unbounded(message, np.inf, None)

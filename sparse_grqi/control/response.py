@@ -1,0 +1,96 @@
+"""The transfer function G(s) = C(sE − A)⁻¹B + D of the system itself, by direct solves."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import blocks
+from ..arrays import EPS, Array, Trans
+from ..errors import SingularShift
+from ..pencil import Pencil
+from ..scaling import Scaling
+from ..solvers.base import Factor
+from ..solvers.choose import direct_solver
+from .system import LinearSystem
+
+
+class Point(NamedTuple):
+    """A point of the curve σ(G(iω)), with its eigenvector of the Hamiltonian at that level."""
+
+    frequency: float
+    gain: float
+    slope: float
+    vector: Array
+
+
+class Response:
+    """``holes`` lists the centre and radius of each interval of frequencies that cannot be evaluated."""
+
+    def __init__(self, system: LinearSystem, solver: str) -> None:
+        self.system = system
+        self.holes: list[tuple[float, float]] = []
+        self._pencil = Pencil(system.A, system.E, False, False, (1.0, 1.0), Scaling())
+        if solver == "auto" and max(self._pencil.bandwidths) <= 1:
+            solver = "banded"  # the tridiagonal back end hides zero pivots, and here they mean a pole
+        self.factor: Callable[[complex], Factor] = direct_solver(self._pencil, solver).factor
+        self._last: tuple[complex, Factor] | None = None
+
+    def solve(self, s: complex, B: Array, trans: Trans = "N") -> Array:
+        """(sE − A)⁻¹B, or the same with the adjoint. Raises ``SingularShift`` at a pole."""
+        if self._last is None or self._last[0] != s:
+            self._last = None  # frees its memory first
+            self._last = s, self.factor(complex(s))
+        with np.errstate(all="ignore"):
+            X = -self._last[1].solve(blocks.as_block(B, complex), trans)
+        if not np.isfinite(X).all():
+            raise SingularShift
+        return X
+
+    def states(self, s: complex) -> Array:
+        """(sE − A)⁻¹B, corrected with double-double residuals, so that sharp peaks keep their digits."""
+        B = self.system.B
+        X, previous = self.solve(s, B), np.inf
+        for _ in range(8):
+            correction = self.solve(s, B + self._pencil.residual(X, np.full(B.shape[1], complex(s)))[0])
+            size = np.abs(correction).max()
+            if size > previous / 2:
+                break
+            X, previous = X + correction, size
+            if size <= 1e-9 * np.abs(X).max():
+                break
+        return X
+
+    def value(self, s: complex) -> tuple[Array, float]:
+        """G(s), and how far rounding the system's entries can move it."""
+        _, B, C, D, _ = self.system
+        X, Y = self.states(s), self.solve(s, C.conj().T, "H")
+        spread = self.weight(s, Y, X) + np.abs(C) @ np.abs(X) + np.abs(Y).T @ np.abs(B) + np.abs(D)
+        return C @ X + D, EPS * float(spread.max())
+
+    def weight(self, s: complex, Y: Array, X: Array) -> Array:
+        """|Y|ᵀ(|A| + |s||E|)|X|."""
+        A, E = self._sizes
+        X = np.abs(X)
+        return np.abs(Y).T @ (A @ X + abs(s) * (X if E is None else E @ X))
+
+    @cached_property
+    def _sizes(self) -> tuple[Array, Array | None]:
+        return abs(self.system.A), None if self.system.E is None else abs(self.system.E)
+
+    def outside_holes(self, frequencies: Array) -> Array:
+        for centre, radius in self.holes:
+            edge = centre + np.copysign(radius, frequencies - centre)
+            frequencies = np.where(np.abs(frequencies - centre) < radius, edge, frequencies)
+        return frequencies
+
+    def point(self, frequency: float) -> Point:
+        system = self.system
+        frequency = float(self.outside_holes(np.array(frequency)))
+        X = self.states(1j * frequency)
+        U, gains, Vh = np.linalg.svd(system.C @ X + system.D, full_matrices=False)
+        x = X @ Vh[0].conj()
+        y = self.solve(1j * frequency, system.C.conj().T @ U[:, :1], "H")[:, 0]
+        slope = 0.0 if system.real and not frequency else np.vdot(y, system.times_E(x)).imag
+        return Point(frequency, float(gains[0]), float(slope), np.append(x, y))

@@ -1,0 +1,151 @@
+"""The norm of a large sparse system: cover the axis with local models, then climb the tallest peak."""
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import EPS, Array, random_block
+from ..errors import SingularShift
+from ..solvers.base import System
+from ..solvers.choose import direct_solver
+from .levels import climb
+from .patch import WIDEST, Patch
+from .peaks import tallest
+from .poles import Pole, limit_at_infinity, off_axis, on_axis, unstable
+from .response import Response
+from .result import HinfResult
+from .system import LinearSystem
+
+#: Exported models often hold no more than this relative accuracy, which moves a pole at 0 to either side.
+DATA_ERROR = 1e-7
+#: The search stops after this many models times states, but allows the least number to any system.
+BUDGET, LEAST_MODELS = 4_000_000, 40
+
+
+class Sweep:
+    def __init__(self, system: LinearSystem) -> None:
+        self.system, self.response, self.rate = system, Response(system, "auto"), system.rate()
+        self.patches: list[Patch] = []
+        self._examined: list[complex] = []
+        self._doubtful: list[Pole] = []
+
+    def run(self) -> HinfResult:
+        system, response = self.system, self.response
+        limit, self.last = system.D, 1e4 * self.rate
+        if system.E is not None and not _is_invertible(system):
+            limit, radius = limit_at_infinity(response, 100 * self.rate, tries=3)
+            self.last = 10 * radius
+        self.first = 0.0 if system.real else -self.last
+        on_axis(response, 0.0, self.rate)
+        frequency: float | None = 0.0731 * self.rate
+        while frequency is not None and len(self.patches) < max(min(BUDGET // system.n, 1000), LEAST_MODELS):
+            self._add(frequency)
+            frequency = self._next_frequency()
+        samples = np.unique(response.outside_holes(np.concatenate([patch.samples for patch in self.patches])))
+        peak = climb(response, tallest(self._curve, samples, self._curve(samples)))
+        on_axis(response, peak.frequency, self.rate)
+        gain, where = peak.gain, abs(peak.frequency) if system.real else peak.frequency
+        if (far := float(la.norm(limit, 2))) * (1 + 4 * EPS) > gain and where:
+            gain, where = far, np.inf
+        for pole in self._doubtful:
+            if response.point(pole.value.imag + pole.value.real).gain > gain / 4:
+                raise unstable(pole.value)
+        return HinfResult(gain, where, False, None, self._message(frequency is None))
+
+    def _message(self, covered: bool) -> str:
+        extent = "cover all frequencies" if covered else "leave some frequencies out"
+        if self.system.B.shape[1] > WIDEST:
+            extent += f" for the {WIDEST} strongest input directions"
+        message = f"the largest gain found by {len(self.patches)} local models that {extent}"
+        if self.response.holes:
+            message += (
+                f"; a pole on the axis at ω = {self.response.holes[0][0]:.6g} does not reach the output"
+            )
+        for pole in self._doubtful[:1]:
+            message += (
+                f"; the pole at {pole.value:.3g} is right of the axis, but by less than an error of "
+                f"{DATA_ERROR:g} in the entries explains, and it does not shape the peak"
+            )
+        return message
+
+    def _add(self, frequency: float) -> None:
+        try:
+            patch = Patch(self.response, frequency, self.first, self.last)
+        except SingularShift:
+            on_axis(self.response, frequency, self.rate)
+            patch = Patch(self.response, frequency * (1 + 1e-6), self.first, self.last)
+        self.patches.append(patch)
+        # Each costs several factorisations. A pole on the axis that is passed over still makes the peak.
+        poles = patch.poles[np.abs(patch.poles) < self.last]
+        for estimate in poles[np.argsort(-poles.real)][:3]:
+            slack = 1e-6 * abs(estimate - 1j * frequency)
+            if any(abs(estimate - other) <= slack for other in self._examined):
+                continue
+            self._examined.append(estimate)
+            pole = off_axis(self.response, estimate, self.rate)
+            if pole is None or pole.value.real <= 100 * pole.error or abs(pole.value) > self.last:
+                continue
+            if pole.value.real > DATA_ERROR * pole.condition:
+                raise unstable(pole.value)
+            self._doubtful.append(pole)
+
+    def _next_frequency(self) -> float | None:
+        """A frequency in the gap where the models beside it expect the largest gain; None if none is left."""
+        gaps: list[tuple[float, float, list[Patch]]] = []
+        reach, below = self.first, []
+        for patch in sorted(self.patches, key=lambda patch: patch.low):
+            if patch.low > reach:
+                gaps.append((reach, patch.low, [*below, patch]))
+            if patch.high >= reach:
+                reach, below = patch.high, [patch]
+        gaps.append((reach, self.last, below))
+        choices = [self._choice(*gap) for gap in gaps if not self._is_negligible(*gap[:2])]
+        return max(choices)[1] if choices else None
+
+    def _is_negligible(self, low: float, high: float) -> bool:
+        size = max(abs(low), abs(high))
+        return (
+            high - low <= 1e-12 * size
+            or size < 1e-24 * self.rate
+            or any(
+                centre - 2 * radius <= low and high <= centre + 2 * radius
+                for centre, radius in self.response.holes
+            )
+        )
+
+    def _choice(self, low: float, high: float, neighbours: list[Patch]) -> tuple[float, float]:
+        """The gain expected in a gap, and where to put its next model: the middle, on a suitable scale."""
+        w, gains = np.concatenate([patch.hints for patch in neighbours], axis=1)
+        expected = float(gains[(low <= w) & (w <= high)].max(initial=0.0))
+        near, far = sorted((low, high), key=abs)
+        if abs(far) == self.last and near * far > 0:
+            return expected, float(np.copysign(min(4.13 * abs(near), (abs(near) + self.last) / 2), far))
+        if abs(far) == self.last:
+            return expected, float(np.copysign(0.0731 * self.rate, far))
+        if near * far <= 0:
+            return expected, 0.0937 * far
+        return expected, float(near * (far / near) ** 0.487)
+
+    def _curve(self, frequencies: Array) -> Array:
+        """The gain by the model with the nearest centre among those that are trusted there."""
+        frequencies = self.response.outside_holes(frequencies)
+        owners, distances = np.full(len(frequencies), -1), np.full(len(frequencies), np.inf)
+        for k, patch in enumerate(self.patches):
+            distance = np.abs(frequencies - patch.frequency)
+            closer = (patch.low <= frequencies) & (frequencies <= patch.high) & (distance < distances)
+            owners[closer], distances[closer] = k, distance[closer]
+        gains = np.zeros(len(frequencies))
+        for k in np.unique(owners[owners >= 0]):
+            gains[owners == k] = self.patches[k].curve(frequencies[owners == k])
+        return gains
+
+
+def _is_invertible(system: LinearSystem) -> bool:
+    sizes = abs(system.E).sum(axis=1)[:, None]
+    if not sizes.all():
+        return False
+    try:
+        factor = direct_solver(System(system.E, None, False)).factor(0.0)
+    except SingularShift:
+        return False
+    x = factor.solve((sizes * random_block(system.n, 1)).astype(system.E.dtype))
+    return bool(np.abs(x).max() < 1e6)

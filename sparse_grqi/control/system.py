@@ -1,0 +1,121 @@
+"""The system E·dx/dt = Ax + Bu, y = Cx + Du: its checks and its scaling."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .. import matrices
+from ..arrays import Array
+from ..scaling import Scaling, equilibrate, times
+
+
+class LinearSystem(NamedTuple):
+    """A and E are canonical CSR arrays, and ``E=None`` is the identity. The others are dense."""
+
+    A: Any
+    B: Array
+    C: Array
+    D: Array
+    E: Any
+
+    @property
+    def n(self) -> int:
+        return len(self.B)
+
+    @property
+    def real(self) -> bool:
+        return all(map(matrices.is_real, self))
+
+    def times_E(self, X: Array) -> Array:
+        return X if self.E is None else self.E @ X
+
+    def rate(self) -> float:
+        """The size of the fastest pole, as far as the rows of A and E show it."""
+        rows = abs(self.A).sum(axis=1)
+        masses = np.ones(self.n) if self.E is None else abs(self.E).sum(axis=1)
+        return float((rows[masses > 0] / masses[masses > 0]).max(initial=0.0)) or 1.0
+
+
+def checked(A: Any, B: Any, C: Any, D: Any, E: Any) -> LinearSystem:
+    """The user's matrices in double precision. They may share memory with the user's."""
+    A, E = _square(A, "A"), None if E is None else _square(E, "E")
+    n = A.shape[0]
+    if E is not None and E.shape != A.shape:
+        raise ValueError(f"E has shape {E.shape}, but must have the shape of A, {A.shape}")
+    if E is not None and E.nnz == n and (E.diagonal() == 1).all():
+        E = None
+    B, C = _port(B, "B", n, 0), _port(C, "C", n, 1)
+    return LinearSystem(A, B, C, _feedthrough(D, (len(C), B.shape[1])), E)
+
+
+def _square(value: Any, name: str) -> Any:
+    matrix = matrices.as_matrix(value, name)
+    if not sp.issparse(matrix):
+        raise TypeError(f"{name} must have stored entries: pass a sparse or dense matrix, not an operator")
+    return matrix.real if matrix.dtype.kind == "c" and not matrix.data.imag.any() else matrix
+
+
+def _dense(value: Any, name: str) -> Array:
+    if sp.issparse(value):
+        value = value.astype(matrices.double(value.dtype)).toarray()
+    array = matrices.numeric_array(value, name)
+    matrices.require_finite(array, name)
+    array = array.real if array.dtype.kind == "c" and not array.imag.any() else array
+    return array.astype(matrices.double(array.dtype), copy=False)
+
+
+def _port(value: Any, name: str, n: int, axis: int) -> Array:
+    """B or C, whose states run along ``axis``."""
+    given = _dense(value, name)
+    array = np.expand_dims(given.ravel(), 1 - axis) if given.ndim < 2 else given
+    if array.ndim != 2 or array.shape[axis] != n or not array.size:
+        need = ("rows and a column for each input", "columns and a row for each output")[axis]
+        transposed = array.ndim == 2 and array.shape[1 - axis] == n and array.size
+        hint = ": it looks transposed, so pass its transpose" if transposed else ""
+        raise ValueError(f"{name} has shape {given.shape}, but A has order {n}, so it needs {n} {need}{hint}")
+    return array
+
+
+def _feedthrough(value: Any, shape: tuple[int, int]) -> Array:
+    if value is None:
+        return np.zeros(shape)
+    D = _dense(value, "D")
+    if D.size == 1 and not D.any():
+        return np.zeros(shape)
+    if D.shape == shape or (D.ndim < 2 and min(shape) == 1 and D.size == max(shape)):
+        return D.reshape(shape)
+    hint = ""
+    if D.shape == shape[::-1]:
+        hint = ": it looks transposed, so pass its transpose"
+    elif D.size == 1:
+        hint = f": for a multiple of the identity pass D * np.eye{shape}"
+    raise ValueError(f"D has shape {D.shape}, but needs {shape}, the rows of C by the columns of B{hint}")
+
+
+def balanced(system: LinearSystem, dense: bool) -> LinearSystem:
+    """A system with the same gains, no more inputs than outputs, and states of like size.
+
+    All factors are powers of two, so no digit changes.
+    """
+    A, B, C, D, E = system
+    if B.shape[1] > len(C):
+        A, B, C, D, E = A.T.tocsr(), C.T, B.T, D.T, None if E is None else E.T.tocsr()
+    if dense and E is None:
+        columns = la.get_lapack_funcs("gebal", (A.data,))(A.toarray(), scale=1)[3]
+        rows = 1 / columns
+    else:
+        rows, columns = equilibrate(A, E)
+    scaling = Scaling(rows=rows, columns=columns)
+    A, E = scaling.matrix(A, 1.0), scaling.matrix(E, 1.0)
+    B, C = times(rows, B), times(columns, C.T).T
+    # A says nothing about the relative scale of parts that it does not couple.
+    count, part = connected_components(abs(A) if E is None else abs(A) + abs(E), directed=False)
+    driven, seen = np.zeros((2, count))
+    np.maximum.at(driven, part, np.abs(B).max(axis=1))
+    np.maximum.at(seen, part, np.abs(C).max(axis=0))
+    factors = np.exp2((np.frexp(seen)[1] - np.frexp(driven)[1]) // 2)[part]
+    linked = ((driven > 0) & (seen > 0))[part]
+    return LinearSystem(A, B * (linked * factors)[:, None], C * (linked / factors), D, E)
