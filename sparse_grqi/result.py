@@ -65,6 +65,8 @@ class Result:
     message : str
     missing : int or None
         How many eigenvalues inside the result's range it lacks; None if they were not counted.
+    lost : tuple of int
+        The columns whose modes ``track`` could not follow.
     iterations : int
     history : list
         For each step, a record with ``iteration``, ``method``, ``eigenvalues``, ``backward_error``
@@ -93,6 +95,7 @@ class Result:
     stats: Stats
     #: Blocks that span the right and the left subspace. Orthonormal ones are made on demand.
     _spans: tuple[Array, Array | None]
+    lost: tuple[int, ...] = ()
 
     @property
     def iterations(self) -> int:

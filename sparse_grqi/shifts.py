@@ -167,7 +167,7 @@ class Shifts:
                 continue
             self.tally.add(1, 0)
             self._require_regular(factor, shift)
-            solve = partial(_solve, factor, pencil.dtype(shift))
+            solve = partial(solve_with, factor, pencil.dtype(shift))
             return Shifted(shift + nudge, solve, getattr(factor, "nbytes", 0))
         if pencil.M is None:
             raise ValueError(f"the solver found A − σI singular at every shift near {shift * pencil.scaling.unit}")
@@ -188,7 +188,7 @@ class Shifts:
             raise ValueError(SINGULAR_PENCIL)
 
 
-def _solve(factor: Factor, dtype: type, B: Array, trans: Trans) -> Array:
+def solve_with(factor: Factor, dtype: type, B: Array, trans: Trans = "N") -> Array:
     """A real factor takes the real and imaginary parts of a complex block side by side."""
     B = blocks.as_block(B, dtype)
     if B.dtype == dtype:

@@ -80,17 +80,18 @@ def probe_bounds(side: Side, probes: list[Probe], window: tuple[float, float] | 
     return bounds + _rounding(side)
 
 
-def two_sided_estimates(values: Array, E: Array, spill: Array) -> Array:
+def two_sided_estimates(values: Array, E: Array, spill: Array, reach: Array) -> Array:
     """Estimates for a general pencil, whose eigenvalues are those of diag(values) + E up to ``spill``.
 
     An eigenvalue that E couples weakly to the others moves by Eⱼⱼ and second-order terms. Strongly
     coupled ones, such as those of a Jordan block, share the norm of their block and their diameter.
+    So do those within ``reach`` of each other, the distance that one rounding of the problem can move them.
     """
     if not np.isfinite(E).all():
         return np.full(len(values), np.inf)
     gaps, coupling = distances(values), np.abs(E) * np.abs(E.T)
     moves = np.abs(E.diagonal())
-    strong = gaps <= 4 * (np.sqrt(coupling) + moves + moves[:, None])
+    strong = gaps <= 4 * (np.sqrt(coupling) + moves + moves[:, None] + np.minimum.outer(reach, reach))
     estimates = moves + np.where(strong, 0, coupling / np.maximum(gaps, TINY)).sum(axis=1)
     for group in clusters(strong):
         if len(group) > 1:

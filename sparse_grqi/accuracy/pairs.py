@@ -96,11 +96,13 @@ def general_pairs(
     backward = np.maximum(backward, pencil.backward_errors(*norms, values))
     noise = 0 if pencil.explicit else pencil.noise(V, MV) * blocks.column_norms(MV)
     spill = blocks.column_norms(W) * (left_error * blocks.column_norms(R) + noise)
+    reach = blocks.column_dots(np.abs(W), np.abs(R) + EPS * np.abs(MV * values))
+    spill += 0.01 * reach
     try:
         E = np.linalg.solve(blocks.gram(left.X, MV), blocks.gram(left.X, R))
     except np.linalg.LinAlgError:
         E = np.full((len(values),) * 2, np.inf)
-    bounds = two_sided_estimates(values, E, spill)
+    bounds = two_sided_estimates(values, E, spill, reach)
     return Pairs(values, times(columns, V), times(pencil.scaling.rows, W), backward, bounds, norms[1])
 
 

@@ -40,7 +40,7 @@ def audit(run: Run, iterate: Iterate, start: Start, given: Given) -> Result:
         exact = error <= target * np.abs(pairs.values) + truth.bounds[order]
         outcome.converged = bool(exact.all() and pairs.backward_errors.max() <= target)
         if run.options.complete:
-            missing = count_missing(inner, refined.iterate.right)
+            missing = count_missing(inner, refined)
     else:
         outcome.message += f" ({refined.message})"
     return build_result(run, outcome, pairs, missing)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Generator, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..methods.grqi import Grqi
 from ..methods.newton import Newton
 from ..methods.shared import Shared
 from ..problem import Problem
-from ..shifts import Shifts, Tally
+from ..shifts import Shifted, Shifts, Tally, solve_with
 from ..solvers import amg
 from ..solvers.base import Solver
 from ..solvers.choose import direct_solver, factorisation_forecast, is_sparse
@@ -38,6 +38,8 @@ class Plan:
         self.problem, self.options, self._remote = problem, options, remote
         self.tally = Tally()
         self.shifts: Shifts | None = None
+        #: True if ``shifts`` belongs to an earlier model, so that a fresh back end may do better.
+        self.inherited = False
         self._out_of_memory = False
         pencil = problem.pencil
         self._preconditioner = None
@@ -57,6 +59,43 @@ class Plan:
         factorisations = 3 * columns if options.method in ("grqi", "newton") else 1
         return partial(direct_solver, name=name, factorisations=factorisations)
 
+    @property
+    def is_direct(self) -> bool:
+        return self.shifts is not None and self.shifts.solver.direct
+
+    def inverse_at(self, shift: complex) -> Shifted:
+        """Solves with A − σM before there is an iterate to plan by. A preconditioner is taken for exact."""
+        pencil = self.problem.pencil
+        if self._preconditioner is not None:
+            return Shifted(shift, partial(solve_with, self._preconditioner, pencil.dtype(shift)))
+        if self.shifts is None:
+            values, solver = np.array([shift]), self.options.solver
+            suits = is_sparse(pencil) and amg.suits(pencil, values)
+            if solver == "auto" and pencil.explicit:
+                work, size = self.forecast
+                direct = size < 0.5 * free_memory() and (work < 2e12 or not suits)
+            else:
+                direct = solver not in ("auto", "amg", "krylov")
+            if direct:
+                self.use(self.direct())
+            elif solver == "amg" or (suits and solver == "auto"):
+                self.use(partial(amg.Amg, values=values, X=np.empty((pencil.n, 0))), direct=False)
+            else:
+                self.use(Krylov, direct=False)
+        assert self.shifts is not None
+        try:
+            return self.shifts.at(shift)
+        except MemoryError as error:
+            raise MemoryError(f"out of memory ({error}): {_SMALLER}") from error
+
+    @cached_property
+    def forecast(self) -> tuple[float, float]:
+        """The multiplications and bytes of a factorisation; zeros where it is too cheap to matter."""
+        pencil = self.problem.pencil
+        if not is_sparse(pencil) or pencil.n < 5000 or sum(pencil.bandwidths) <= 16:
+            return 0.0, 0.0
+        return factorisation_forecast(pencil)
+
     def attempts(self, side: Side, goal: Goal) -> Generator[Method, None, None]:
         """The methods to try, each with its back end. The next takes over where one falls short."""
         for shifts in self._back_ends(side):
@@ -71,20 +110,22 @@ class Plan:
     def _back_ends(self, side: Side) -> Iterator[Shifts]:
         if (first := self.shifts) is not None:
             yield first
-            if self.shifts is first and first.solver.direct:
+            self.inherited, inherited = False, self.inherited
+            if self.shifts is first and (first.solver.direct or not inherited):
                 return
         pencil, solver, p = self.problem.pencil, self.options.solver, len(side.T)
         multigrid = partial(amg.Amg, values=side.values, X=side.X)
         krylov = partial(Krylov, preconditioner=self._preconditioner)
         if solver == "amg" and not is_sparse(pencil):
             raise ValueError("solver='amg' needs A and M as sparse matrices: use solver='krylov' with a preconditioner")
-        if solver in ("amg", "krylov") or (solver == "auto" and (self._preconditioner or not pencil.explicit)):
+        if solver in ("amg", "krylov") or (solver == "auto" and not pencil.explicit):
             yield self.use(multigrid if solver == "amg" else krylov, direct=False)
         elif solver != "auto":
             yield self.use(self.direct(p))
         else:
-            suits = is_sparse(pencil) and amg.suits(pencil, side.values)
+            suits = is_sparse(pencil) and self._preconditioner is None and amg.suits(pencil, side.values)
             iterate_first, fits = self._weigh(side, suits)
+            iterate_first |= self._preconditioner is not None
             if iterate_first:
                 yield self.use(multigrid if suits else krylov, direct=False)
             if fits and not self._out_of_memory:
@@ -95,9 +136,9 @@ class Plan:
     def _weigh(self, side: Side, multigrid_suits: bool) -> tuple[bool, bool]:
         """Whether iterating should beat a factorisation, and whether one would fit at all."""
         pencil, p = self.problem.pencil, len(side.T)
-        if not is_sparse(pencil) or pencil.n < 5000 or sum(pencil.bandwidths) <= 16 or self._remote:
+        work, size = self.forecast
+        if not work or self._remote:
             return False, True
-        work, size = factorisation_forecast(pencil)
         fits = size < 0.5 * free_memory()
         if self.options.method == "grqi":
             return not fits, fits

@@ -15,9 +15,10 @@ import scipy.linalg as la
 from .. import blocks
 from ..accuracy.bounds import Probe
 from ..arrays import Array
-from ..errors import Breakdown, Indefinite
+from ..errors import Breakdown
 from ..pencil import Pencil
 from ..shifts import Shifted
+from .basis import Basis, square_root
 from .projected import general_subspace, hermitian_subspace
 
 
@@ -43,65 +44,10 @@ class Cycle:
     probe: Probe | None = None
 
 
-class _Basis:
-    """Orthonormal blocks, each with the block that gives its coefficients, where that is kept."""
-
-    def __init__(self, pencil: Pencil, group: Group) -> None:
-        self.pencil, self.weighted = pencil, pencil.definite and pencil.M is not None
-        self.blocks = [group.X]
-        self.duals: list[Array | None] = [group.MX if self.weighted else group.X]
-
-    def append(self, V: Array) -> Array:
-        """Add a block, and return M times it."""
-        MV = self.pencil.times_M(V)
-        if self.weighted and len(self.duals) > 2:
-            self.duals[-2] = None  # Lanczos leaves only small components along older blocks
-        self.blocks.append(V)
-        self.duals.append(MV if self.weighted else V)
-        return MV
-
-    def weigh(self, W: Array) -> Array:
-        return self.pencil.times_M(W) if self.weighted else W
-
-    def orthogonalise(self, W: Array) -> tuple[Array, Array, Array]:
-        """What is left of W outside the basis, the coefficients taken off, and the Gram matrix of the rest."""
-        taken = []
-        for V, dual in zip(self.blocks, self.duals, strict=True):
-            if dual is None:
-                taken.append(np.zeros((V.shape[1], W.shape[1])))
-            else:
-                taken.append(blocks.gram(dual, W))
-                W = blocks.product(V, -taken[-1], W, W)
-        MW = self.weigh(W)
-        coefficients, G = np.vstack(taken), blocks.gram(W, MW)
-        if not np.isfinite(G).all():
-            raise Breakdown("a solve gave values that are not finite")
-        cancelled = (G.diagonal().real < 1e-6 * np.linalg.norm(coefficients, axis=0) ** 2).any()
-        if cancelled or any(dual is None for dual in self.duals):
-            again = [blocks.gram(V, MW) for V in self.blocks]
-            for V, C in zip(self.blocks, again, strict=True):
-                if cancelled or (np.abs(C) ** 2 > 1e-28 * G.diagonal().real).any():
-                    W = blocks.product(V, -C, W, W)
-            C = np.vstack(again)
-            coefficients = coefficients + C
-            G = blocks.gram(W, self.weigh(W)) if cancelled else G - blocks.adjoint(C) @ C
-        return W, coefficients, (G + blocks.adjoint(G)) / 2
-
-    def combine(self, coefficients: Array, total: Array | None) -> Array:
-        """total + [blocks]·coefficients, smallest terms first."""
-        edges = np.cumsum([0] + [V.shape[1] for V in self.blocks])
-        for k in reversed(range(len(self.blocks))):
-            C = coefficients[edges[k] : edges[k + 1]]
-            if C.any() or (total is None and not k):
-                total = blocks.product(self.blocks[k], C, total, total)
-        assert total is not None
-        return total
-
-
 def correct(
     pencil: Pencil, factor: Shifted, group: Group, enough: float, tolerance: float, steps: int, far: bool = False
 ) -> Cycle:
-    """Expand until the residual is below ``tolerance``, for at most ``steps`` blocks.
+    """Expand until the residual is below ``tolerance``, by at most ``steps`` blocks of full width.
 
     A group whose residual is below ``enough`` to begin with is left alone. ``far`` says that the
     correction is known to be large and its equation linear.
@@ -112,15 +58,15 @@ def correct(
         H = np.linalg.inv(shifted)
     except np.linalg.LinAlgError:
         raise Breakdown("a shift fell on an eigenvalue of the quotient") from None
-    basis, lead, W = _Basis(pencil, group), -H, factor.solve(group.R)
+    basis, lead, W = Basis(pencil, group.X, group.MX), -H, factor.solve(group.R)
     best, probe, values = (np.inf, np.eye(p)), None, None
-    for step in range(steps + 1):
+    for step in range(3 * steps + 1):
         W, coefficients, G = basis.orthogonalise(W)
         H = H.astype(np.result_type(H, coefficients))
         H[:, -len(lead) :] += coefficients @ lead
         Y, inverse, defect = hermitian_subspace(H, p, factor.shift.real) if definite else general_subspace(H, p, far)
         tail = lead @ Y[-len(lead) :] @ inverse  # S·Y·inverse = Y + W·tail
-        root, whitener = _square_root(G, pencil, W)
+        root, whitener = square_root(G, pencil, W)
         scale = np.eye(p) if definite else np.linalg.inv(np.linalg.qr(Y, mode="r"))
         directions, sizes, _ = la.svd(root @ tail @ scale, full_matrices=False, check_finite=False)
         residual = max(sizes.max(initial=0), defect)
@@ -129,8 +75,9 @@ def correct(
             probe = Probe(factor.shift, coefficients, G) if definite else None
             if before <= enough and not (basis.weighted and _has_infinite_part(W, group.X)):
                 return Cycle(None, before, before, 0.0, probe=probe)
-        wanted = directions[:, sizes > 0.1 * tolerance]
-        if residual <= tolerance or step == steps or not wanted.size or len(H) >= pencil.n:
+        # Directions in which the start has converged stay out. Later ones cannot be judged in advance.
+        wanted = directions[:, sizes > 0.1 * tolerance] if step == 0 else np.eye(len(root))
+        if residual <= tolerance or not wanted.size or len(H) >= min(pencil.n, (steps + 1) * p) or step == 3 * steps:
             break
         coupling = blocks.adjoint(wanted) @ root
         if residual < best[0]:
@@ -149,18 +96,6 @@ def correct(
         known = group.T if size < 1e-6 and before < 1e-6 else (factor.shift + values).real
         return Cycle(basis.combine(Y, total), before, residual, size, known, probe)
     return Cycle(basis.combine(np.vstack([np.zeros((p, p)), Y[p:]]), total), before, residual, size)
-
-
-def _square_root(G: Array, pencil: Pencil, W: Array) -> tuple[Array, Array]:
-    """B and C such that WC is orthonormal and W = WC·B, without the directions that G cannot resolve."""
-    sizes = G.diagonal().real
-    if sizes.min() < 0 and sizes.min() < -1e-8 * pencil.norms[1] * blocks.column_norms(W).max() ** 2:
-        raise Indefinite
-    lengths = np.sqrt(np.maximum(sizes, 0))
-    scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-140)
-    spectrum, U = la.eigh(G * scale * scale[:, None], check_finite=False)
-    roots, U = np.sqrt(spectrum[spectrum > 1e-13]), U[:, spectrum > 1e-13]
-    return roots[:, None] * blocks.adjoint(U) * lengths, scale[:, None] * U / roots
 
 
 def _has_infinite_part(W: Array, X: Array) -> bool:

@@ -76,7 +76,17 @@ class Spectrum:
         candidates = centre + radius * _OFFSETS
         room = distances(candidates, self.values).min(axis=1)
         shift = candidates[np.argmax(np.minimum(room, 0.1 * radius) - 0.05 * radius * np.abs(_OFFSETS))]
-        return plain(shift + offset_from(self.side.T, shift, 1e-3 * radius, 1e6))
+        shift += offset_from(self.side.T, shift, 1e-3 * radius, 1e6)
+        return plain(centre + 2 * radius if self._is_blurred(shift, centre + 2 * radius) else shift)
+
+    def _is_blurred(self, shift: complex, outside: complex) -> bool:
+        """Whether the shift is inside the ring into which the start's error has split a Jordan block."""
+        T = self.side.T
+        if T.ndim == 1:
+            return False
+        here, there = (la.svdvals(T - point * np.eye(len(T)))[-1] for point in (shift, outside))
+        residual = (self.side.residual_norms / self.side.mass_norms).max()
+        return bool(here < min(10 * residual, 0.2 * np.abs(self.values - shift).min(), 0.25 * there))
 
     def suits(self, shift: complex, members: Array) -> bool:
         """Whether a shift that exists already is worth keeping for these eigenvalues."""

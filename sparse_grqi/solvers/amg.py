@@ -50,7 +50,7 @@ class Amg(Krylov):
             raise ValueError("solver='amg' needs a diagonal without zeros: use a direct solver")
         candidates = None
         if not is_scalar_diffusion(matrix):  # as in elasticity: the start knows the smooth motions
-            candidates = X[:, np.argsort(np.abs(values))[:6]] if X.shape[1] >= 3 else np.c_[X, np.ones(len(X))]
+            candidates = X[:, np.argsort(np.abs(values))[:6]] if X.shape[1] > 2 else np.c_[X, np.ones(len(X))]
             candidates = candidates.real if system.real else candidates.astype(complex)
         # Local weights spare PyAMG its estimate of the spectral radius, which draws global random numbers.
         hierarchy = pyamg.smoothed_aggregation_solver(

@@ -40,7 +40,7 @@ class System:
         A = self.A
         M = sp.eye_array(self.n, format="csr") if self.M is None else self.M
         if np.array_equal(A.indptr, M.indptr) and np.array_equal(A.indices, M.indices) and A.diagonal().all():
-            return Pattern(A.indptr, A.indices, A.data, M.data)
+            return Pattern(A.indptr.copy(), A.indices.copy(), A.data, M.data)
         # Sum flags instead of values, so that nothing cancels and each entry tells where it came from.
         union = _flags(A, 1) + _flags(M, 2) + sp.eye_array(self.n, format="csr", dtype=np.int8) * np.int8(4)
         a, m = np.zeros(union.nnz, A.dtype), np.zeros(union.nnz, M.dtype)

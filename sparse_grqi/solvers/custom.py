@@ -39,10 +39,10 @@ def _solve_method(made: Any) -> Callable[[Array, Trans], Any]:
     return lambda B, trans: made.solve(B) if trans == "N" else made.solve(B, trans="H")
 
 
-def as_preconditioner(value: Any, n: int, scaling: Scaling) -> Factor:
+def as_preconditioner(value: Any, n: int, scaling: Scaling, name: str = "preconditioner") -> Factor:
     """An approximate inverse given as a matrix, an operator, a function or an object with ``solve``."""
     if tuple(getattr(value, "shape", (n, n))) != (n, n):
-        raise ValueError(f"preconditioner has shape {value.shape}, but must have the shape of A, {(n, n)}")
+        raise ValueError(f"{name} has shape {value.shape}, but must have the shape of A, {(n, n)}")
     if hasattr(value, "solve"):
         solve = _solve_method(value)
     elif hasattr(value, "matvec") or sp.issparse(value) or isinstance(value, np.ndarray):
@@ -59,7 +59,7 @@ def as_preconditioner(value: Any, n: int, scaling: Scaling) -> Factor:
 
     else:
         raise TypeError(
-            "preconditioner must be a matrix, a LinearOperator, a function of a vector or an object with "
+            f"{name} must be a matrix, a LinearOperator, a function of a vector or an object with "
             f"solve(B), not {type(value).__name__}"
         )
 
@@ -71,7 +71,7 @@ def as_preconditioner(value: Any, n: int, scaling: Scaling) -> Factor:
                 return np.conj(solve(B.conj(), "N"))
         return solve(B, "N")
 
-    return _Scaled(either_way, scaling, "preconditioner")
+    return _Scaled(either_way, scaling, name)
 
 
 class _Scaled:

@@ -5,6 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 
+ALWAYS_FITS = 1e8
+
+
 def free_memory() -> float:
     """Bytes that this process can still use, as far as the platform tells."""
     limits = [float("inf")]
@@ -19,5 +22,5 @@ def free_memory() -> float:
 
 def require_memory(size: float, purpose: str) -> None:
     """Refuse in time: Linux grants an allocation that does not fit, and kills the process later."""
-    if size > 1e8 and size > 0.8 * (free := free_memory()):
+    if size > ALWAYS_FITS and size > 0.8 * (free := free_memory()):
         raise MemoryError(f"{purpose} need {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free")

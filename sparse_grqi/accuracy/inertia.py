@@ -1,0 +1,171 @@
+"""Counts of eigenvalues by Sylvester's law of inertia, each checked before it is believed.
+
+With M semidefinite, the number of negative eigenvalues of A − σM rises by one at each eigenvalue of
+the pencil that σ passes.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .. import blocks
+from ..arrays import EPS, Array, Trans, random_block
+from ..errors import Breakdown, SingularShift
+from ..kernels.condensed import sturm_count
+from ..matrices import SparsePlusLowRank, as_matrix
+from ..pencil import Pencil
+from ..scaling import Scaling
+from ..shifts import Tally
+from ..solvers.base import Solver
+from ..solvers.bordered import with_border
+from ..solvers.supernodal import Supernodal
+from ..solvers.tridiagonal import bands
+
+log = logging.getLogger("sparse_grqi")
+
+
+class Inertia:
+    """``solver`` is a back end for the same pencil, whose analysis is used again if it can give a count."""
+
+    def __init__(self, pencil: Pencil, tally: Tally, solver: Solver | None = None) -> None:
+        self.order, self._tally, self._offset = pencil.n, tally, 0
+        if isinstance(pencil.A, SparsePlusLowRank):
+            pencil, self._offset, solver = *_bordered(pencil), None
+        self._pencil, self._solver = pencil, solver
+        self._known: dict[float, int | None] = {}
+
+    def below(self, shift: float) -> int | None:
+        """The count at a shift, or None if rounding could have changed it."""
+        if shift not in self._known:
+            count = self._sturm(shift) if max(self._pencil.bandwidths) <= 1 else self._factored(shift)
+            self._known[shift] = None if count is None else count - self._offset
+        return self._known[shift]
+
+    def beside(self, shift: float, step: float) -> tuple[float, int]:
+        """The first point of shift + step, shift + 16·step, … at which the count is certain, and that count."""
+        for _ in range(40):
+            if (count := self.below(shift + step)) is not None:
+                return shift + step, count
+            log.debug("the count at %r is not certain", shift + step)
+            step *= 16 if abs(step) > 1e-3 * self.rounding else 1e4
+            if abs(step) > 1e4 * (abs(shift) + self.rounding / EPS):
+                break
+        raise Breakdown(f"no factorisation near {shift * self._pencil.scaling.unit:g} was stable enough for a count")
+
+    @property
+    def rounding(self) -> float:
+        """The normwise uncertainty of an eigenvalue."""
+        return EPS * (self._pencil.norms[0] or 1.0) / self._pencil.norms[1]
+
+    @cached_property
+    def _bands(self) -> tuple[Array, Array]:
+        return bands(self._pencil.A), bands(self._pencil.M)
+
+    def _sturm(self, shift: float) -> int | None:
+        """Two Sturm sequences that bracket every matrix within rounding of A − σM."""
+        a, m = self._bands
+        K, sizes = a - shift * m, (np.abs(a) + np.abs(shift * m)).sum(axis=0)
+        scale = 1 / np.sqrt(np.maximum(sizes, 1e-300))
+        diagonal, off = K[1].real * scale**2, np.abs(K[0] * scale * np.roll(scale, 1)) ** 2
+        low, high = (sturm_count(diagonal + margin, off, 1e-200) for margin in (4 * EPS, -4 * EPS))
+        return low if low == high else None
+
+    def _factored(self, shift: float) -> int | None:
+        for factor in self._factors(shift):
+            self._tally.add(1, 0)
+            if getattr(factor, "negative", None) is not None and self._contracts(factor, shift):
+                return factor.negative
+        return None
+
+    def _factors(self, shift: float) -> Iterator[Any]:
+        pencil = self._pencil
+        K = pencil.shifted(shift)
+        if self._solver is not None and self._solver.name in ("pardiso", "mumps") and pencil.real:
+            with suppress(SingularShift):
+                yield self._solver.factor(shift)
+        sparse = pencil.n > 200 and K.nnz < 0.2 * pencil.n**2
+        if sparse:
+            with suppress(SingularShift):
+                yield self._supernodal.unchecked(K, hermitian=True)
+        if not sparse or pencil.n <= 1000:
+            with suppress(SingularShift):
+                yield _BunchKaufman(K.toarray())
+
+    @cached_property
+    def _supernodal(self) -> Supernodal:
+        return self._solver if isinstance(self._solver, Supernodal) else Supernodal(self._pencil)
+
+    def _contracts(self, factor: Any, shift: float) -> bool:
+        """Whether iterative refinement with the factor converges.
+
+        Then no matrix between A − σM and the one that was really factored is singular, and so the two
+        have the same inertia, whatever the pivots were.
+        """
+        pencil = self._pencil
+        X = blocks.as_block(random_block(pencil.n, 4), pencil.dtype(shift))
+        total = 1.0
+        for step in range(5):
+            self._tally.add(0, 4)
+            with np.errstate(all="ignore"):
+                before = blocks.column_norms(X).max()
+                try:
+                    X = X - factor.solve(pencil.residual(X, np.full(4, shift))[0])
+                except Breakdown:
+                    return False
+                ratio = blocks.column_norms(X).max() / before
+            total *= ratio
+            if total < 1e-9 or (step > 1 and ratio < 0.2):
+                return True
+            if not ratio < (0.2 if step > 1 else 1e30):
+                break
+        return False
+
+
+class _BunchKaufman:
+    """LAPACK's LDLᴴ with symmetric pivoting."""
+
+    def __init__(self, K: Array) -> None:
+        names = ("hetrf", "hetrs") if K.dtype.kind == "c" else ("sytrf", "sytrs")
+        factor, self._solve = la.get_lapack_funcs(names, (K,))
+        self._packed, self._pivots, info = factor(K, lower=1, lwork=64 * len(K))
+        if info:
+            raise SingularShift
+        single = self._pivots > 0  # each 2×2 pivot has one eigenvalue of either sign
+        self.negative = int((self._packed.diagonal().real[single] < 0).sum() + (~single).sum() // 2)
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        return self._solve(self._packed, self._pivots, B, lower=1)[0]
+
+
+def _bordered(pencil: Pencil) -> tuple[Pencil, int]:
+    """A sparse Hermitian pencil with the eigenvalues of a low-rank one, and the count that its border adds."""
+    S, U, V = pencil.A.S, pencil.A.U, pencil.A.V
+    Q = la.orth(np.hstack([X / (np.abs(X).max() or 1.0) for X in (U, V)]))
+    core = (blocks.adjoint(Q) @ U) @ (blocks.adjoint(V) @ Q)
+    weights, W = la.eigh((core + blocks.adjoint(core)) / 2)
+    kept = np.abs(weights) > 8 * EPS * np.abs(weights).max(initial=0)
+    border, signs = Q @ W[:, kept] * np.sqrt(np.abs(weights[kept])), np.sign(weights[kept])
+    A = with_border((S + S.conj().T) / 2, border, border, -signs)
+    M = sp.eye_array(pencil.n) if pencil.M is None else pencil.M
+    M = with_border(M, 0 * border, 0 * border, 0 * signs)
+    return Pencil(A, M, True, True, pencil.norms, pencil.scaling), int((signs > 0).sum())
+
+
+def is_definite(M: Any, margin: float, tally: Tally) -> bool:
+    """Whether M − margin·diag(M) is positive definite. With a margin below 0, empty rows pass."""
+    if M is None:
+        return True
+    diagonal = M.diagonal().real
+    if not diagonal.all() and margin > 0:
+        return False
+    if (abs(M).sum(axis=1) <= (2 - margin) * diagonal).all():
+        return True
+    D = as_matrix(sp.diags_array(np.where(diagonal == 0, 1.0, diagonal)), "M")
+    M = M + sp.diags_array((diagonal == 0).astype(float), format="csr")
+    return Inertia(Pencil(as_matrix(M, "M"), D, True, True, (1.0, 1.0), Scaling()), tally).beside(0.0, margin)[1] == 0

@@ -1,0 +1,208 @@
+"""From no start to the wanted eigenpairs: seed, refine, and make sure that none was missed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import blocks
+from ..accuracy.inertia import is_definite
+from ..arrays import EPS, Array
+from ..errors import Breakdown
+from ..methods.base import Iterate
+from ..methods.loop import Outcome
+from ..methods.search import Edge
+from ..methods.start import Start, first_side, real_basis
+from ..result import Result
+from .complete import Census, Window, is_countable
+from .finish import build_result, eigenpairs
+from .plan import Plan
+from .run import Run
+from .seeds import Arpack, dense_seed
+from .wanted import Wanted
+
+
+class Solve:
+    def __init__(self, plan: Plan, arpack: Arpack, check: bool) -> None:
+        self._plan, self._arpack, self._wanted, self._check = plan, arpack, arpack.wanted, check
+        self._pencil, self._run, self._census = plan.problem.pencil, Run(plan), Census(plan)
+
+    def result(self, block: Array | None, v0: Array | None, dense: bool, increasing: bool) -> Result:
+        """``block`` holds at least k approximate eigenvectors, if the user has them."""
+        missing = None
+        outcome = self._refined(dense_seed(self._pencil, self._wanted)) if dense else self._first(block, v0)
+        if self._check and self._counts_cheaply and (outcome is None or outcome.converged):
+            try:
+                outcome, missing = self._counted(outcome)
+            except Breakdown as error:
+                if outcome is None:
+                    raise RuntimeError(f"no eigenvalue could be found: {error}") from None
+                outcome = replace(outcome, converged=False, message=f"converged, but the check failed: {error}")
+        elif self._check and outcome is not None and not dense:
+            outcome = self._searched(outcome)
+        assert outcome is not None
+        side = outcome.iterate.right
+        pairs = eigenpairs(self._run, outcome, Start(side, side.X))
+        chosen = self._wanted.choose(pairs.values)
+        chosen = chosen[np.argsort(pairs.values[chosen], kind="stable")] if increasing else chosen
+        return _selected(build_result(self._run, outcome, pairs, missing), chosen)
+
+    @property
+    def _counts_cheaply(self) -> bool:
+        plan, pencil = self._plan, self._pencil
+        if not is_countable(pencil) or not np.isreal(self._wanted.shift or 0):
+            return False
+        return plan.is_direct or plan.forecast[0] < max(1e9, 2000 * pencil.size)
+
+    def _refined(self, V: Array) -> Outcome:
+        V = blocks.as_block(V)
+        if self._wanted.real and V.dtype.kind == "c":  # with both halves of each pair, the arithmetic is real
+            parts = blocks.real_view(blocks.orthonormal(V))
+            sizes, U = np.linalg.eigh(blocks.gram(parts, parts))
+            V = blocks.product(parts, U[:, sizes > 1e-11])
+        side = first_side(self._pencil, V, "the start")
+        return self._run.refine(Iterate(side), Start(side, side.X))
+
+    def _first(self, block: Array | None, v0: Array | None) -> Outcome | None:
+        """A converged set if one can be had, the best otherwise, or None to leave it all to inertia."""
+        arpack, outcome = self._arpack, None
+        if block is not None and (outcome := self._refined(block)).converged:
+            return outcome
+        by_inertia = self._check and self._counts_cheaply
+        if arpack.inverse is None:
+            if by_inertia:
+                return None
+            if self._pencil.n > 2000:
+                raise ValueError("M is singular, so M⁻¹A does not exist: give a sigma near the eigenvalues wanted")
+            return self._refined(dense_seed(self._pencil, self._wanted))
+        loose = 1e-5 if self._pencil.definite else 1e-8
+        for tol, patient in ((loose, False), (loose, True), (1e-14, True)):
+            V = arpack.seed(v0, tol, patient)
+            if V is not None and (outcome := self._refined(V)).converged:
+                return outcome
+            if by_inertia:
+                return None
+            if V is None and patient:
+                break
+        if self._pencil.n <= 2000:
+            return self._refined(dense_seed(self._pencil, self._wanted))
+        if outcome is None:
+            if (V := arpack.seed(v0, 1e6, True)) is None:
+                raise RuntimeError("ARPACK broke down and gave no vectors: try a sigma near the eigenvalues wanted")
+            outcome = self._refined(V)
+            outcome.converged, outcome.message = False, "ARPACK did not converge, so these may not be the ones wanted"
+        return outcome
+
+    def _searched(self, outcome: Outcome) -> Outcome:
+        """With no inertia to count by, look for better eigenvalues outside the subspace."""
+        for _ in range(2 * self._wanted.k + 2):
+            if not outcome.converged or (more := self._arpack.overlooked(outcome.iterate.right)) is None:
+                return outcome
+            larger = self._refined(np.hstack([outcome.iterate.right.X, more]))
+            if not larger.converged:
+                break
+            outcome = larger
+        return replace(outcome, converged=False, message="converged, but a better eigenvalue may have been missed")
+
+    def _counted(self, outcome: Outcome | None) -> tuple[Outcome, int]:
+        """The outcome with all that rank above its k-th value added, and how many it still lacks."""
+        missing = 0
+        for part in self._wanted.parts():
+            for _ in range(8):
+                windows = self._located(part) if outcome is None else self._above(part, outcome)
+                if outcome is not None and _total(windows) > 2 * part.k + 16:
+                    windows = self._located(part)  # the k-th found is far from the k-th wanted
+                outcome, lacking = self._census.gather(outcome, windows)
+                if outcome is None:
+                    raise Breakdown("the search found nothing where inertia counts eigenvalues")
+                if lacking or len(outcome.iterate.right.T) >= part.k:
+                    break
+            missing += lacking
+        assert outcome is not None
+        if len(outcome.iterate.right.T) < self._wanted.k:
+            outcome = self._census.gather(outcome, self._located(replace(self._wanted, which="LR")))[0] or outcome
+        if missing:
+            outcome = replace(outcome, converged=False, message=f"{missing} wanted eigenvalues were not found")
+        return outcome, missing
+
+    def _above(self, part: Wanted, outcome: Outcome) -> list[Window]:
+        """Windows on the eigenvalues that rank above the k-th found. Its own copies can stay outside."""
+        side = outcome.iterate.right
+        last = side.T[part.choose(side.T)[-1:]]
+        merit, noise = float(part.merit(part.image(last))[0]), float(side.noise.max())
+        windows = self._windows(part.intervals(merit), noise)
+        found = sum(int(((low[0] < side.T) & (side.T < high[0])).sum()) for low, high in windows)
+        if _total(windows) > found:
+            tighter = self._windows(part.intervals(merit), noise, inward=True)
+            slack = [abs(edge[0] - end) for window, ends in zip(tighter, part.intervals(merit), strict=False) for edge, end in zip(window, ends, strict=True) if np.isfinite(end)]
+            if len(tighter) == len(windows) and max(slack, default=0) <= 1e-12 * abs(last[0]) + 64 * noise:
+                return tighter
+        return windows
+
+    def _windows(self, intervals: list[tuple[float, float]], noise: float, inward: bool = False) -> list[Window]:
+        inertia, windows = self._census.inertia, []
+        for ends in intervals:
+            edges = []
+            for end, outward in zip(ends, (-1, 1), strict=True):
+                if np.isinf(end):
+                    edges.append(self._beyond(outward, max(map(abs, filter(np.isfinite, ends)), default=0.0)))
+                elif inward:
+                    edges.append(inertia.beside(end, -outward * (32 * noise or inertia.rounding)))
+                else:
+                    edges.append(inertia.beside(end, outward * (1e-6 * abs(end) + 100 * (noise or inertia.rounding))))
+            low, high = edges
+            if windows and low[0] <= windows[-1][1][0]:
+                low = windows.pop()[0]
+            windows.append((low, max(low, high)))
+        return windows
+
+    def _beyond(self, direction: int, size: float) -> Edge:
+        """A point past the last finite eigenvalue, and past ``size``."""
+        inertia, pencil = self._census.inertia, self._pencil
+        reach = max(inertia.rounding / EPS, size) * 1.01
+        if pencil.M is None:
+            return direction * reach, 0 if direction < 0 else pencil.n
+        edges = [inertia.beside(0.0, direction * reach)]
+        while edges[-1][1] not in (0, pencil.n):
+            edges.append(inertia.beside(0.0, 100 * edges[-1][0]))
+            # With a singular M the count levels off short of the order.
+            if len(edges) > 4 and edges[-5][1] == edges[-1][1] and not is_definite(pencil.M, 1e-12, self._plan.tally):
+                return edges[-5]
+        return edges[-1]
+
+    def _located(self, part: Wanted) -> list[Window]:
+        """Windows on at least k and not many more of the best eigenvalues, by bisection on the merit."""
+        everything = self._windows([(-np.inf, np.inf)], 0.0)
+        if _total(everything) < part.k:
+            raise ValueError(f"k={part.k}, but the pencil has only {_total(everything)} finite eigenvalues: lower k")
+        low, high = np.array([-1e150, 1e150]).view(np.int64).tolist()
+        low, best = -(low & (2**63 - 1)), everything  # doubles in their own order, so that scale is no obstacle
+        while high - low > 2**24 and _total(best) > 2 * part.k + 4:
+            middle = (low + high) // 2
+            merit = float(np.sign(middle) * np.array(abs(middle)).view(np.float64))
+            first, last = everything[0][0][0], everything[0][1][0]
+            spans = [(a if a > first else -np.inf, b if b < last else np.inf) for a, b in part.intervals(merit) if b > first and a < last]
+            windows = self._windows(spans, 1e-3 * self._census.inertia.rounding)
+            if _total(windows) >= part.k:
+                low, best = middle, windows
+            else:
+                high = middle
+        return best
+
+
+def _total(windows: list[Window]) -> int:
+    return sum(high[1] - low[1] for low, high in windows)
+
+
+def _selected(result: Result, chosen: Array) -> Result:
+    V, W = result.eigenvectors.take(chosen, 1), result.left_eigenvectors
+    W = V if W is result.eigenvectors else None if W is None else W.take(chosen, 1)
+    spans = result._spans
+    if len(chosen) < len(result.eigenvalues) or V.dtype.kind != "c":
+        spans = _real_span(V), None if W is None else _real_span(W)
+    numbers = {name: getattr(result, name)[chosen] for name in ("eigenvalues", "backward_errors", "error_bounds", "condition_numbers")}
+    return replace(result, eigenvectors=V, left_eigenvectors=W, _spans=spans, **numbers)
+
+
+def _real_span(V: Array) -> Array:
+    basis = real_basis(blocks.orthonormal(V), 1e-10) if V.dtype.kind == "c" else None
+    return V if basis is None else basis

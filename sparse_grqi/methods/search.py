@@ -1,0 +1,82 @@
+"""Eigenvectors of a definite pencil that a set lacks, found where inertia says that they are."""
+
+import numpy as np
+import scipy.linalg as la
+
+from .. import blocks
+from ..accuracy.inertia import Inertia
+from ..arrays import EPS, Array, random_block
+from ..pencil import Pencil
+from ..shifts import Shifted, Shifts
+from .basis import Basis, square_root
+
+#: A point, and the count below it.
+Edge = tuple[float, int]
+
+
+class Search:
+    """``X`` and ``values`` are the M-orthonormal eigenpairs known so far; the new ones are approximate."""
+
+    def __init__(self, shifts: Shifts, inertia: Inertia, X: Array, values: Array) -> None:
+        self._shifts, self._inertia, self._pencil = shifts, inertia, shifts.problem.pencil
+        self.X, self.values = X, values
+
+    def lacking(self, low: Edge, high: Edge) -> int:
+        return high[1] - low[1] - int(((low[0] < self.values) & (self.values < high[0])).sum())
+
+    def fill(self, low: Edge, high: Edge, depth: int = 0) -> None:
+        """Search at the middle of the interval, after halving it if that leaves less to do or to tell apart."""
+        wanted, radius = self.lacking(low, high), (high[0] - low[0]) / 2
+        if wanted <= 0:
+            return
+        middle = low[0] + 1.00371 * radius
+        divisible = depth < 60 and radius > 1e-7 * abs(middle) + 1e-3 * self._inertia.rounding
+        if wanted <= 32 or not divisible:
+            factor = self._shifts.at(middle, among=[])
+            X, values, settled = _nearest(self._pencil, factor, self.X, wanted)
+            inside = (low[0] < values) & (values < high[0])
+            keep = (settled & inside) | (not divisible)
+            self.X, self.values = np.hstack([self.X, X[:, keep]]), np.append(self.values, values[keep])
+            if not divisible or self.lacking(low, high) <= 0:
+                return
+        edge = self._inertia.beside(middle, 1e-4 * radius)
+        if edge[0] < high[0]:
+            self.fill(low, edge, depth + 1)
+            self.fill(edge, high, depth + 1)
+        else:
+            self.fill(low, high, 60)
+
+
+def _nearest(pencil: Pencil, factor: Shifted, known: Array, count: int) -> tuple[Array, Array, Array]:
+    """Restarted block Lanczos for the eigenpairs nearest the shift, apart from the known ones.
+
+    Returns vectors, values, and which of them have converged.
+    """
+    width, M_known = min(count + 2 + count // 4, pencil.n - known.shape[1]), pencil.times_M(known)
+    Y = blocks.as_block(random_block(pencil.n, width, seed=known.shape[1] + 1), pencil.dtype(0.0))
+    for _ in range(4):
+        Y = blocks.product(known, -blocks.gram(M_known, Y), Y)
+        basis, H, W = Basis(pencil, known, M_known), np.zeros((0, 0), Y.dtype), factor.solve(pencil.times_M(Y))
+        W, _, G = basis.orthogonalise(W)
+        for _ in range(8):
+            whitener = square_root(G, pencil, W)[1]
+            if not whitener.size:
+                break
+            W, coefficients, G = basis.orthogonalise(factor.solve(basis.append(blocks.product(W, whitener))))
+            H = np.pad(H, (0, W.shape[1]))
+            H[:, -W.shape[1] :] = coefficients[known.shape[1] :]
+            inverses, U = la.eigh(H, lower=False)
+            best = np.argsort(-np.abs(inverses))[:width]
+            inverses, U = inverses[best], U[:, best]
+            tail = U[-W.shape[1] :]
+            residuals = np.sqrt(np.abs(np.einsum("ij,ik,kj->j", tail.conj(), G, tail)))
+            settled = residuals <= 1e-8 * np.abs(inverses) + 100 * EPS * np.abs(inverses[0])
+            if settled[:count].all() or G.diagonal().real.max() < (1e-13 * inverses[0]) ** 2:
+                break
+        if not H.size:
+            return Y[:, :0], np.empty(0), np.empty(0, bool)
+        Y = basis.combine(np.vstack([np.zeros((known.shape[1], U.shape[1])), U]), None)
+        if settled[:count].all():
+            break
+    with np.errstate(divide="ignore"):
+        return Y[:, :count], factor.shift.real + 1 / inverses[:count], settled[:count]
