@@ -52,7 +52,7 @@ class DenseSearch:
         self._rounding = max(self.rate, self._simplest.rate())
 
     def run(self, certify: bool) -> HinfResult:
-        self._require_stable()
+        sound = self._confirm_poles()
         system, response = self.system, self.response
         if self._schur is not None and np.abs(self.poles.real).min() > 1e-11 * self._rounding:
             response.factor = self._schur.factor
@@ -65,8 +65,16 @@ class DenseSearch:
         self._samples, self._gains = np.empty((2, 0))
         self._improve(np.concatenate([[0.0], grid, -grid, around(self.poles)]))
         checked = certify and any(self._is_top() for _ in range(30))
-        certified = checked and not self.singular
-        if certified:
+        if self.frequency < np.inf:
+            modelled = self._curve(np.array([self.frequency]))[0]
+            noise = response.value(1j * self.frequency)[1]
+            sound &= bool(abs(modelled - self.gain) <= 1e-3 * self.gain + 1e3 * noise)
+        certified = checked and sound and not self.singular
+        if not sound:
+            message = (
+                "the largest gain found; the poles are too sensitive to rounding to show that it is the norm"
+            )
+        elif certified:
             message = "the whole spectrum of the Hamiltonian shows that no frequency has a larger gain"
         elif checked:
             message = "the Hamiltonian shows no larger gain, but a singular E makes that depend on its rank"
@@ -74,18 +82,21 @@ class DenseSearch:
             message = "the largest gain found by a search around every pole; certify=True checks it"
         if response.holes:
             message += f"; a pole on the axis at ω = {response.holes[0][0]:.6g} does not reach the output"
-        return HinfResult(self.gain, self.frequency, certified, None if response.holes else True, message)
+        return HinfResult(
+            self.gain, self.frequency, certified, (sound and not response.holes) or None, message
+        )
 
-    def _require_stable(self) -> None:
-        poles = self.poles[np.argsort(-self.poles.real)]
+    def _confirm_poles(self) -> bool:
+        """Check the poles near or right of the axis on the system itself; False if one is spurious."""
+        poles, sound = self.poles[np.argsort(-self.poles.real)], True
         for estimate in poles[poles.real > -1e-7 * self._rounding]:
-            if estimate.real > 1e-4 * self._rounding:
-                raise unstable(estimate)
             if estimate.real < -1e3 * EPS * self._rounding and self.system.n > 100:
                 break  # a multiple pole on the axis would have split to the right as well
             pole = off_axis(self.response, estimate, self._rounding)
             if pole is not None and pole.value.real > 0:
                 raise unstable(pole.value)
+            sound &= pole is None or estimate.real < 1e-7 * self._rounding
+        return sound
 
     def _curve(self, frequencies: Array) -> Array:
         return self.model.gains(1j * self.response.outside_holes(frequencies))

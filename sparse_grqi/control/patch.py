@@ -24,9 +24,10 @@ class Patch:
     """The model at iω, trusted from ``low`` to ``high``, with its ``gains`` at the ``samples`` there.
 
     ``hints`` are the frequencies and gains that it guesses at outside; ``poles`` are those it resolves.
+    ``floor`` is a gain that is known to be reached somewhere.
     """
 
-    def __init__(self, response: Response, frequency: float, first: float, last: float) -> None:
+    def __init__(self, response: Response, frequency: float, first: float, last: float, floor: float) -> None:
         system, self.frequency = response.system, frequency
         start, D = response.states(1j * frequency), system.D
         if start.shape[1] > WIDEST:
@@ -34,10 +35,12 @@ class Patch:
             start, D = start @ directions, D @ directions
         V, H, R = _arnoldi(response, 1j * frequency, start, min(48 + 12 * start.shape[1], 256))
         k = H.shape[1]
+        seen = system.C @ V
         T, Q = la.schur(H[:k], "complex") if k else (H, H)
         # The variable is s − σ, so that nothing cancels near the centre.
-        self._model = Triangular(-np.eye(k, dtype=complex), T, Q[: len(R)].conj().T @ R, system.C @ V @ Q, D)
+        self._model = Triangular(-np.eye(k, dtype=complex), T, Q[: len(R)].conj().T @ R, seen[:, :k] @ Q, D)
         self._tail = H[k:] @ Q
+        self._seen_tail, self._floor = seen[:, k:] @ self._tail, floor
         ritz = T.diagonal()
         ritz = ritz[np.abs(ritz) > 1e-13 * np.abs(ritz).max(initial=0.0)]
         self._survey(1j * frequency - 1 / ritz, first, last)
@@ -58,7 +61,10 @@ class Patch:
             residuals = np.abs(w - centre) * _norms(np.tensordot(self._tail, X, 1))
             sizes = np.minimum(_norms(X), 1e3 * la.norm(self._model.B))
             gains = self._model.gains_of(X)
-            doubtful = w[(residuals > TRUST * sizes) & (w != centre)]
+            # A residual that is small beside the states can still be large beside what the output sees.
+            errors = np.abs(w - centre) * _norms(np.tensordot(self._seen_tail, X, 1))
+            allowed = 100 * TRUST * np.maximum(gains, self._floor) + 1e-14 * la.norm(self._model.C) * sizes
+            doubtful = w[((residuals > TRUST * sizes) | (errors > allowed)) & (w != centre)]
         inside = (w > doubtful[doubtful < centre].max(initial=-np.inf)) & (
             w < doubtful[doubtful > centre].min(initial=np.inf)
         )
@@ -83,7 +89,7 @@ def _norms(X: Array) -> Array:
 
 
 def _arnoldi(response: Response, shift: complex, start: Array, size: int) -> tuple[Array, Array, Array]:
-    """V, H and R with KV = [V, V₊]H and start = VR; H has a row for each column of V and of V₊."""
+    """V, H and R with KV₀ = VH and start = V₀R, where V₀ is all of V but its last block."""
     system, room = response.system, size + 2 * start.shape[1]
     V, H = np.empty((system.n, room), complex, "F"), np.zeros((room, room), complex)
     block, R = _orthonormal(start, la.norm(start))
@@ -99,7 +105,7 @@ def _arnoldi(response: Response, shift: complex, start: Array, size: int) -> tup
         H[:known, columns] += again @ first
         done, known = known, known + len(second)
         V[:, done:known], H[done:known, columns] = W, second @ first
-    return V[:, :done], H[:known, :done], R
+    return V[:, :known], H[:known, :done], R
 
 
 def _inner(V: Array, W: Array) -> Array:

@@ -68,11 +68,12 @@ class Sweep:
         return message
 
     def _add(self, frequency: float) -> None:
+        floor = max((patch.gains.max() for patch in self.patches), default=0.0)
         try:
-            patch = Patch(self.response, frequency, self.first, self.last)
+            patch = Patch(self.response, frequency, self.first, self.last, floor)
         except SingularShift:
             on_axis(self.response, frequency, self.rate)
-            patch = Patch(self.response, frequency * (1 + 1e-6), self.first, self.last)
+            patch = Patch(self.response, frequency * (1 + 1e-6), self.first, self.last, floor)
         self.patches.append(patch)
         # Each costs several factorisations. A pole on the axis that is passed over still makes the peak.
         poles = patch.poles[np.abs(patch.poles) < self.last]

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import matrices
 from ..arrays import Array
-from ..scaling import Scaling, equilibrate, times
+from ..scaling import Scaling, equilibrate
 
 
 class LinearSystem(NamedTuple):
@@ -103,14 +103,16 @@ def balanced(system: LinearSystem, dense: bool) -> LinearSystem:
     A, B, C, D, E = system
     if B.shape[1] > len(C):
         A, B, C, D, E = A.T.tocsr(), C.T, B.T, D.T, None if E is None else E.T.tocsr()
-    if dense and E is None:
-        columns = la.get_lapack_funcs("gebal", (A.data,))(A.toarray(), scale=1)[3]
-        rows = 1 / columns
-    else:
-        rows, columns = equilibrate(A, E)
-    scaling = Scaling(rows=rows, columns=columns)
-    A, E = scaling.matrix(A, 1.0), scaling.matrix(E, 1.0)
-    B, C = times(rows, B), times(columns, C.T).T
+    system = LinearSystem(A, B, C, D, E)
+    if E is not None:
+        # Equilibration weighs E against A by their rows, which means nothing until A is well scaled.
+        system = _scaled(system, *equilibrate(A, A))
+    for _ in range(12):
+        scales = _osborne(system.A) if dense and E is None else equilibrate(system.A, system.E)
+        if scales[0] is None:
+            break
+        system = _scaled(system, *scales)
+    A, B, C, D, E = system
     # A says nothing about the relative scale of parts that it does not couple.
     count, part = connected_components(abs(A) if E is None else abs(A) + abs(E), directed=False)
     driven, seen = np.zeros((2, count))
@@ -119,3 +121,17 @@ def balanced(system: LinearSystem, dense: bool) -> LinearSystem:
     factors = np.exp2((np.frexp(seen)[1] - np.frexp(driven)[1]) // 2)[part]
     linked = ((driven > 0) & (seen > 0))[part]
     return LinearSystem(A, B * (linked * factors)[:, None], C * (linked / factors), D, E)
+
+
+def _scaled(system: LinearSystem, rows: Array | None, columns: Array | None) -> LinearSystem:
+    if rows is None or columns is None:
+        return system
+    A, B, C, D, E = system
+    scaling = Scaling(rows=rows, columns=columns)
+    return LinearSystem(scaling.matrix(A, 1.0), B * rows[:, None], C * columns, D, scaling.matrix(E, 1.0))
+
+
+def _osborne(A: Any) -> tuple[Array | None, Array | None]:
+    """Row and column scales by LAPACK's balancing, or None twice if it changes nothing."""
+    columns = la.get_lapack_funcs("gebal", (A.data,))(A.toarray(), scale=1)[3]
+    return (None, None) if (columns == 1).all() else (1 / columns, columns)
