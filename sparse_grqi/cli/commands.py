@@ -1,0 +1,142 @@
+"""The four commands. Each reads, calls the library, reports and returns its exit status."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+import sparse_grqi as sg
+
+from ..api.arguments import Options
+from . import console, inputs, outputs, report
+
+#: The library's messages name Python's arguments.
+_SPELLINGS = {
+    r"\b(structure|solver|method)='([\w-]+)'": r"--\1 \2",
+    r"\bcomplete=True": "--complete",
+    r"\btol=None": "no --tol",
+    r"\btol=0": "--tol 0",
+    r"\bk=(\d+)": r"-k \1",
+    r"^k\b": "-k",
+    r"^(tol|maxiter|workers|method|solver|structure|sigma|interval|left)\b": r"--\1",
+    r"\bgive (?:a )?(maxiter|sigma)\b": r"give --\1",
+    r"\bX\b": "the start",
+    r"\bcount_eigenvalues\b": "count",
+    r" or a callable σ ↦ factorisation|, EHermitian\(E\) or ESkewHermitian\(E\)": "",
+}
+
+
+def refine(args: Namespace) -> int:
+    options = _options(args, "tol", "maxiter")
+    outputs.check(args)
+    A, M = inputs.pencil(args)
+    before = None
+    if args.k is None:
+        X, left = inputs.starts(args)
+        with _in_flags():
+            result = sg.refine(A, X, M, left=left, **options)
+            if args.compare:
+                measuring: dict[str, Any] = options | {"complete": False, "tol": None, "maxiter": 0}
+                before = sg.refine(A, X, M, left=left, **measuring)
+    else:
+        from .search import find
+
+        with _in_flags():
+            result = find(A, M, args.k, args.sigma, args.which or "LM", options)
+    if _is_first_rank():
+        try:
+            outputs.write(args, result)
+        finally:  # neither a full disk nor a closed pipe should cost the other copy of the answer
+            _show(args, result, before)
+        if not result.converged:
+            console.say(f"not converged: {result.message}")
+    return 0 if result.converged else 1
+
+
+def check(args: Namespace) -> int:
+    options = _options(args)
+    A, M = inputs.pencil(args)
+    X, left = inputs.starts(args)
+    with _in_flags():
+        result = sg.refine(A, X, M, left=left, maxiter=0, **options)
+    unknown = ~np.isfinite(result.error_bounds)
+    if _is_first_rank():
+        _show(args, result)
+        if unknown.any():
+            console.say(f"warning: {unknown.sum()} of {len(unknown)} errors have no bound: {result.message}")
+    return 1 if unknown.all() else 0
+
+
+def count(args: Namespace) -> int:
+    A, M = inputs.pencil(args)
+    with _in_flags():
+        number = sg.count_eigenvalues(A, args.interval, M)
+    console.answer(report.as_json({"count": number}) if args.json else str(number))
+    return 0
+
+
+def hinf(args: Namespace) -> int:
+    system, names = inputs.system(args)
+    result = sg.hinf_norm(**system, certify=args.certify)
+    if args.json:
+        console.answer(report.as_json(asdict(result)))
+        return 0
+    verdicts = {True: "yes", False: "no", None: "unknown"}
+    rows = {
+        "system": ", ".join(names),
+        "norm": f"{result.norm:.12g}",
+        "frequency": f"{result.frequency:.8g}",
+        "certified": verdicts[result.certified],
+        "stable": verdicts[result.stable],
+    }
+    console.answer("\n".join([*(f"{name:<11}{value}" for name, value in rows.items()), result.message]))
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "refine": refine,
+    "check": check,
+    "count": count,
+    "hinf": hinf,
+}
+
+
+def _options(args: Namespace, *more: str) -> dict[str, Any]:
+    """Keywords of ``refine``, checked before any file is read."""
+    options = {
+        name: getattr(args, name) for name in ("structure", "method", "solver", "complete", "workers", *more)
+    }
+    with _in_flags():
+        Options(**options)
+    return options | {"progress": console.is_terminal() and not args.verbose}
+
+
+def _show(args: Namespace, result: sg.Result, before: sg.Result | None = None) -> None:
+    if args.json:
+        start = {} if before is None else {"start": report.small_fields(before)}
+        console.answer(report.as_json(report.small_fields(result) | start))
+    else:
+        console.answer(report.as_table(result, before))
+
+
+@contextmanager
+def _in_flags() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        message = str(error)
+        for pattern, spelling in _SPELLINGS.items():
+            message = re.sub(pattern, spelling, message)
+        error.args = (message,)
+        raise
+
+
+def _is_first_rank() -> bool:
+    """Under mpiexec every rank has the result, and one reports it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0

@@ -1,0 +1,175 @@
+"""The commands, their flags and their help."""
+
+import sys
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from .console import PROGRAM
+from .numbers import number, real, shielded
+
+_FILES = "A file is recognised by its content, and FILE:NAME picks one of its variables."
+_STATUS = "Exit status: 0 done, 1 not converged, 2 bad input."
+_START = "approximate eigenvectors as columns, or a saved result"
+_EXAMPLES = {
+    "refine": [
+        "K.mtx -M M.mtx --start modes.npy --compare",
+        "K.mtx -M M.mtx -k 12 --sigma 0 -o modes.npz",
+        "model.mat:A -M model.mat:E -k 4 --sigma -0.1+0.6j --json",
+    ],
+    "check": ["K.mtx -M M.mtx --start modes.csv"],
+    "count": ["K.mtx -M M.mtx --interval 0 4e5", "H.mtx --interval -inf -1e-3"],
+    "hinf": ["system.mat", "models.mat:plant --json"],
+}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """The checked arguments. Bad ones raise ValueError, and --help and --version raise SystemExit."""
+    args = _build().parse_args(shielded(sys.argv[1:] if argv is None else argv))
+    if args.command == "refine":
+        route, idle = ("--start", ("sigma", "which")) if args.k is None else ("-k", ("left", "compare"))
+        for name in idle:
+            if getattr(args, name) is not None:
+                raise ValueError(f"--{name} has no use with {route}: leave it out")
+    return args
+
+
+def _build() -> ArgumentParser:
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Refine eigenvectors of a large sparse pencil A - lambda M to the last digit.",
+        epilog=_epilog([f"{name} {lines[0]}" for name, lines in _EXAMPLES.items()]),
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+    for name, summary, add_flags in (
+        ("refine", "refine a start, or find eigenpairs without one", _refine),
+        ("check", "measure the errors of a start, and leave it as it is", _check),
+        ("count", "count the eigenvalues of a Hermitian problem in an interval", _count),
+        ("hinf", "compute the H-infinity norm of a continuous-time system", _hinf),
+    ):
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=_epilog([f"{name} {line}" for line in _EXAMPLES[name]]),
+        )
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument(
+            "-v", "--verbose", action="count", default=0, help="log the work on standard error; -vv for more"
+        )
+    return parser
+
+
+def _epilog(examples: list[str]) -> str:
+    return "\n".join(["examples:", *(f"  {PROGRAM} {line}" for line in examples), "", _FILES, _STATUS])
+
+
+def _refine(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s A [-M FILE] (--start FILE | -k N [--sigma S] [--which W]) [options]"
+    _pencil(parser)
+    wanted = parser.add_argument_group("which eigenpairs")
+    route = wanted.add_mutually_exclusive_group(required=True)
+    route.add_argument("--start", metavar="FILE", help=_START)
+    route.add_argument("-k", type=int, metavar="N", help="find N eigenpairs without a start")
+    add = wanted.add_argument
+    add("--sigma", type=number, metavar="S", help="with -k: those nearest to S, such as 0 or -0.1+0.6j")
+    add(
+        "--which",
+        type=str.upper,
+        choices=("LM", "SM", "LA", "SA", "BE", "LR", "SR", "LI", "SI"),
+        metavar="W",
+        help="with -k: largest or smallest by magnitude (LM, the default; SM), real part (LR or LA; SR or "
+        "SA) or imaginary part (LI; SI), or both ends (BE); with --sigma it ranks 1/(lambda - S)",
+    )
+    add("--left", metavar="FILE", help="with --start: a start for the left subspace")
+    add("--complete", action="store_true", help="add the eigenpairs missed inside the range (Hermitian)")
+    add = _iteration(parser).add_argument
+    add("--tol", type=real, metavar="T", help="the backward error and angle to reach (default: the limit)")
+    add("--maxiter", type=int, metavar="N", help="the most steps to take (default: 40)")
+    add = parser.add_argument_group("output").add_argument
+    add("--compare", action="store_true", default=None, help="with --start: show errors before and after")
+    add("-o", "--output", metavar="OUT", help="save the result as .npz, or for MATLAB if OUT ends in .mat")
+    add("--plot", metavar="FILE", help="draw the spectrum and the convergence, as .png, .pdf or .svg")
+    _reading(parser)
+
+
+def _check(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s A [-M FILE] --start FILE [options]"
+    _pencil(parser)
+    add = parser.add_argument
+    add("--start", metavar="FILE", required=True, help=_START)
+    add("--left", metavar="FILE", help="approximate left eigenvectors")
+    add("--complete", action="store_true", help="count the eigenvalues missed inside the range (Hermitian)")
+    _iteration(parser)
+    _reading(parser)
+
+
+def _count(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s A [-M FILE] --interval LO HI [options]"
+    _pencil(parser)
+    about = "a closed interval, whose ends may be -inf and inf"
+    parser.add_argument("--interval", type=real, nargs=2, metavar=("LO", "HI"), required=True, help=about)
+    _reading(parser)
+
+
+def _hinf(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s SYSTEM [options]"
+    add = parser.add_argument
+    add("system", metavar="SYSTEM", help="a MATLAB or .npz file with A, B, C and maybe D, E, in either case")
+    about = "check the whole spectrum, in cubic time (default: for small systems)"
+    add("--certify", action=BooleanOptionalAction, help=about)
+    _size_limit(parser)
+
+
+def _pencil(parser: ArgumentParser) -> None:
+    parser.add_argument("A", help="the file with the matrix A, such as a stiffness matrix")
+    parser.add_argument("-M", metavar="FILE", help="the file with M (default: the identity)")
+
+
+def _iteration(parser: ArgumentParser) -> Any:
+    """The library checks these names, so that the help needs none of its modules."""
+    group = parser.add_argument_group("iteration")
+    for flag, names in (
+        ("--method", "grqi, newton, shared"),
+        ("--structure", "general, hermitian, skew-hermitian, hamiltonian, skew-hamiltonian"),
+        (
+            "--solver",
+            "supernodal, superlu, tridiagonal, banded, hessenberg, dense, pardiso, mumps, amg, krylov",
+        ),
+    ):
+        group.add_argument(
+            flag, default="auto", type=str.lower, metavar="NAME", help=f"auto (default), {names}"
+        )
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: the cores available)")
+    return group
+
+
+def _reading(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("what a file leaves open")
+    add = group.add_argument
+    add("--index-base", type=int, choices=(0, 1), help="the first row and column number")
+    add(
+        "--symmetry",
+        choices=("general", "symmetric", "hermitian", "skew-symmetric"),
+        metavar="KIND",
+        help="how one stored triangle of A and M continues: general, symmetric, hermitian, skew-symmetric",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--layout", choices=("dense", "triplets"), help="whether a line of A and M is a row or an entry")
+    _size_limit(group)
+
+
+def _size_limit(group: Any) -> None:
+    about = "the limit on what a file unpacks to (default: 4 GiB)"
+    group.add_argument("--max-bytes", type=real, metavar="N", help=about)
