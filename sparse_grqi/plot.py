@@ -55,7 +55,7 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     ax.axhline(EPS, color="0.5", linestyle=":", label="machine epsilon")
     _log_series(ax, steps, errors, "o-", "backward error")
     _log_series(ax, steps - 1, angles, "s--", "estimated angle")
-    ax.set_xlim(-0.5, steps[-1] + 0.5)
+    ax.set_xlim(steps[0] - np.isfinite(angles[0]) - 0.5, steps[-1] + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     verdict = "converged" if result.converged else "not converged"
     ax.set(
@@ -153,7 +153,7 @@ def modes(
         if marked.any():
             ax.plot(x[marked.nonzero()[0]], y[marked], marker, color="black", fillstyle="none", label=name)
     ax.set_xlabel("model" if parameters is None else "parameter")
-    ax.locator_params(axis="x", integer=parameters is None)
+    ax.locator_params(axis="x", integer=parameters is None, min_n_ticks=1)
     ax.set_ylabel("eigenvalue" if part == "real" and _is_real(values) else label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -195,7 +195,8 @@ def _decades(errors: Array) -> tuple[float, float]:
     shown = errors[np.isfinite(errors) & (errors > 0)]
     low, high = np.log10([shown.min(), shown.max()] if shown.size else [EPS, 1.0])
     margin = 0.1 + 0.06 * (high - low)
-    return 10 ** max(np.floor(low - margin), -320), 10 ** min(np.ceil(high + margin), 300)
+    low, high = np.clip([np.floor(low - margin), np.ceil(high + margin)], [-320, -319], [299, 300])
+    return float(f"1e{low:.0f}"), float(f"1e{high:.0f}")
 
 
 def _log_scale(ax: "Axes", errors: Array) -> None:
@@ -225,17 +226,20 @@ def _log_series(ax: "Axes", x: Array, y: Array, style: str, label: str) -> None:
 
 
 def _on_the_line(ax: "Axes", values: Array, bounds: Array) -> None:
+    from matplotlib.collections import LineCollection
+
     spacing = np.where(values == 0, np.nan, np.spacing(np.abs(values)))
-    _log_scale(ax, np.concatenate([bounds, spacing]))
+    ceiling = np.abs(values[bounds == np.inf])  # the upper edge must not pass for a small bound
+    _log_scale(ax, np.concatenate([bounds, spacing, ceiling]))
     if values.min() > 0 and values.max() > 1e3 * values.min():
         ax.set_xscale("log")
+    elif ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
     _log_series(ax, values, bounds, "o", "error bound")
     if values.any():
         ax.plot(values, spacing, "_", color="0.5", zorder=1, label="spacing of doubles")
     ax.set_xlim(ax.get_xlim(), auto=None)  # settle the view, which a long bar should not stretch
     wide = np.isfinite(bounds) & (bounds > 0)
-    from matplotlib.collections import LineCollection
-
     bars = [
         [(x - bound, bound), (x + bound, bound)] for x, bound in zip(values[wide], bounds[wide], strict=True)
     ]
@@ -266,6 +270,7 @@ def _in_the_plane(ax: "Axes", values: Array, bounds: Array) -> None:
         if off.any():
             ax.plot(values.real[off], values.imag[off], marker, color=color, label=f"error bound: {name}")
     ax.grid(True, alpha=0.25)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel="real part", ylabel="imaginary part")
     # Without this, a spectrum on a vertical line would be spread out by its rounding errors.
     centre, least = values.real.mean(), 1e-9 * np.abs(values).max()

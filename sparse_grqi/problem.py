@@ -38,9 +38,8 @@ def prepare(A: Any, M: Any = None, structure: Any = "auto", definite: bool = Tru
     hermitian = symmetry is not None and symmetry.name == "hermitian"
     sign = _definiteness(M, units[1]) if hermitian and definite else 0
     step = Scaling(-1.0, -1.0) if sign < 0 else Scaling()
-    skew_hermitian = symmetry is not None and symmetry.name == "skew-hermitian"
-    if not (hermitian or skew_hermitian) and matrices.has_entries(A) and matrices.has_entries(M):
-        step = Scaling(1.0, 1.0, *equilibrate(A, M))
+    if not sign and matrices.has_entries(A) and matrices.has_entries(M):
+        step = Scaling(1.0, 1.0, *equilibrate(A, M, symmetry is not None and symmetry.E is None))
     scaling = Scaling(scaling.a * step.a, scaling.m * step.m, step.rows, step.columns)
     pencil = Pencil(step.matrix(A, step.a), step.matrix(M, step.m), hermitian, sign != 0, norms, scaling)
     _require_regular(pencil)

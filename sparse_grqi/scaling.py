@@ -53,12 +53,14 @@ def range_factor(norm: float) -> float:
     return 1.0 if abs(exponent) < 80 else 4.0 ** -(max(exponent, -1020) // 2)
 
 
-def equilibrate(A: Any, M: Any) -> tuple[Array | None, Array | None]:
-    """Row and column scales for a non-Hermitian problem, or None twice if it needs none."""
+def equilibrate(A: Any, M: Any, symmetric: bool) -> tuple[Array | None, Array | None]:
+    """Row and column scales for a problem that is not definite, or None twice if it needs none."""
     if M is None:
         rows, columns = _similarity(_Squares(A))
     else:
         rows, columns = _equivalence(_Squares(A), _Squares(M))
+    if symmetric:
+        rows = columns = np.sqrt(rows) * np.sqrt(columns)
     rows, columns = (np.clip(np.round(np.log2(scale) / 2), -200, 200) for scale in (rows, columns))
     if max(np.ptp(rows), np.ptp(columns)) <= 6:
         return None, None

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -88,7 +89,7 @@ def spread(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[O
                 pass
 
     with serial_blas:
-        others = [pool.submit(work) for _ in range(min(size, len(todo)) - 1)]
+        others = [pool.submit(copy_context().run, work) for _ in range(min(size, len(todo)) - 1)]
         _team.size = 1
         try:
             work()

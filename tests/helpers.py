@@ -52,7 +52,8 @@ def angle(X, Y):
 def matched(values, truth):
     """For each value, a different one of the true ones."""
     truth = np.asarray(truth)
-    return truth[linear_sum_assignment(np.abs(np.asarray(values)[:, None] - truth))[1]]
+    gaps = np.abs(np.asarray(values)[:, None] - truth)
+    return truth[linear_sum_assignment((gaps / (gaps.max() or 1)) ** 1.5)[1]]
 
 
 def errors(values, truth):

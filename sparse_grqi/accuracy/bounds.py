@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import blocks
-from ..arrays import EPS, TINY, Array
+from ..arrays import EPS, Array
 from .quotient import Side
 from .small import clusters, distances
 
@@ -92,7 +92,7 @@ def two_sided_estimates(values: Array, E: Array, spill: Array, reach: Array) -> 
     gaps, coupling = distances(values), np.abs(E) * np.abs(E.T)
     moves = np.abs(E.diagonal())
     strong = gaps <= 4 * (np.sqrt(coupling) + moves + moves[:, None] + np.minimum.outer(reach, reach))
-    estimates = moves + np.where(strong, 0, coupling / np.maximum(gaps, TINY)).sum(axis=1)
+    estimates = moves + np.divide(coupling, gaps, out=np.zeros_like(gaps), where=~strong).sum(axis=1)
     for group in clusters(strong):
         if len(group) > 1:
             block = np.ix_(group, group)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .. import blocks
-from ..arrays import EPS, TINY, Array
+from ..arrays import EPS, TINY, Array, random_block
 from ..errors import Breakdown
 from ..scaling import over, times
 from ..structure import Symmetry
@@ -73,8 +73,9 @@ def general_pairs(
     start = start / blocks.column_norms(start)
     values, C = _eigenvectors(T, lambda: blocks.gram(start, times(columns, right.X)))
     if left is not None and G is not None:
-        K = blocks.adjoint(np.linalg.pinv(G @ C, rcond=1e-30))
-        values, C, K = _polished(right, left, values, C, K, symmetry)
+        values = _polished(right, left, values, C, _dual(G @ C), symmetry)
+        C = _fitted(right, values, C)
+        K = _paired(left, values, _fitted(left, values.conj(), _dual(G @ C)), G @ C)
     elif pencil.real:
         values = symmetrised(values, np.full(len(values), 64 * EPS * np.abs(values).max()), True, 0)
 
@@ -120,10 +121,18 @@ def _eigenvectors(T: Array, overlaps: Callable[[], Array]) -> tuple[Array, Array
     return values, C
 
 
-def _polished(
-    right: Side, left: Side, values: Array, C: Array, K: Array, symmetry: Symmetry | None
-) -> tuple[Array, Array, Array]:
-    """Two-sided Rayleigh quotients from exact residuals, and coordinates that fit them on both sides."""
+def _dual(matrix: Array) -> Array:
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        inverse = np.full_like(matrix, np.inf)
+    if not np.abs(inverse).max() < 1e100:  # the eigenvectors of an exact Jordan block
+        inverse = np.linalg.inv(matrix + EPS * np.abs(matrix).max() * random_block(len(matrix), len(matrix)))
+    return blocks.adjoint(inverse)
+
+
+def _polished(right: Side, left: Side, values: Array, C: Array, K: Array, symmetry: Symmetry | None) -> Array:
+    """Two-sided Rayleigh quotients from exact residuals, for the vectors with coordinates C and K."""
     pencil, p = right.pencil, len(values)
     R, MV = pencil.residual(blocks.product(right.X, C), values)
     W = blocks.product(left.X, K)
@@ -143,7 +152,23 @@ def _polished(
         if pencil.real:
             slack = known if right.X.dtype.kind != "c" else 8 * EPS * np.abs(values)
             values = symmetrised(values, slack, True, symmetry.sign if symmetry else 0)
-    return values, _fitted(right, values, C), _fitted(left, values.conj(), K)
+    return values
+
+
+def _backward_errors(side: Side, values: Array, C: Array) -> Array:
+    R = blocks.product(side.MX, side.T @ C - C * values, blocks.product(side.R, C))
+    return side.pencil.backward_errors(*side.pencil.user_norms(blocks.product(side.X, C), R), values)
+
+
+def _paired(left: Side, values: Array, K: Array, GC: Array) -> Array:
+    """Left coordinates made dual to the right ones again among close eigenvalues, where that costs nothing."""
+    pairing = blocks.adjoint(K) @ GC
+    close = distances(values) <= 1e-3 * np.abs(values).max()
+    if not (close.sum() > len(close) and pairing.diagonal().all()):
+        return K
+    trial = K @ _dual(np.where(close, pairing, 0))
+    before, after = (_backward_errors(left, values.conj(), coordinates) for coordinates in (K, trial))
+    return np.where(after <= np.maximum(2 * before, 16 * EPS), trial, K)
 
 
 def _fitted(side: Side, values: Array, C: Array) -> Array:
@@ -153,12 +178,7 @@ def _fitted(side: Side, values: Array, C: Array) -> Array:
     magnified by the norm of the spectral projector.
     """
     pencil, p = side.pencil, len(values)
-
-    def backward(C: Array) -> Array:
-        R = blocks.product(side.MX, side.T @ C - C * values, blocks.product(side.R, C))
-        return pencil.backward_errors(*pencil.user_norms(blocks.product(side.X, C), R), values)
-
-    before = backward(C)
+    before = _backward_errors(side, values, C)
     poor = np.flatnonzero(before > 4 * max(EPS, side.backward_errors.max()))
     if not len(poor):
         return C
@@ -171,4 +191,4 @@ def _fitted(side: Side, values: Array, C: Array) -> Array:
         weights = 1 / (1 + (sizes / level) ** 2)
         trial[:, j] = lengths @ (blocks.adjoint(VH) @ (weights * (VH @ np.linalg.solve(lengths, C[:, j]))))
     trial[:, poor] /= np.maximum(np.linalg.norm(trial[:, poor], axis=0), TINY)
-    return np.where((backward(trial) < before) & trial.any(axis=0), trial, C)
+    return np.where((_backward_errors(side, values, trial) < before) & trial.any(axis=0), trial, C)

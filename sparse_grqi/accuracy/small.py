@@ -24,7 +24,8 @@ def distances(first: Array, second: Array | None = None) -> Array:
 
 def nearest_order(targets: Array, values: Array) -> Array:
     """The indices that put a different one of ``values`` beside each target."""
-    return linear_sum_assignment(distances(targets, values))[1]
+    gaps = distances(targets, values)
+    return linear_sum_assignment(np.square(gaps / (gaps.max() or 1.0)))[1]
 
 
 def overlap_order(overlaps: Array) -> Array:

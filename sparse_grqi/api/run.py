@@ -37,6 +37,7 @@ def resources(options: Options) -> Iterator[None]:
 
             stack.enter_context(all_ranks())
         stack.enter_context(team(options.workers))
+        stack.enter_context(np.errstate(all="ignore"))  # what overflows is checked for, and reported in words
         yield
 
 

@@ -7,10 +7,10 @@ import scipy.linalg as la
 
 from ..arrays import EPS, Array
 from ..matrices import as_matrix
-from .levels import climb
-from .peaks import Bracket, around, decades, tallest
+from .levels import climb, summit
+from .peaks import Bracket, around, decades
 from .poles import limit_at_infinity, off_axis, unstable
-from .response import Response
+from .response import Point, Response
 from .result import HinfResult
 from .spectrum import finite_poles, level_spectrum
 from .system import LinearSystem
@@ -69,7 +69,7 @@ class DenseSearch:
             modelled = self._curve(np.array([self.frequency]))[0]
             noise = response.value(1j * self.frequency)[1]
             sound &= bool(abs(modelled - self.gain) <= 1e-3 * self.gain + 1e3 * noise)
-        certified = checked and sound and not self.singular
+        certified = checked and sound and not (self.singular or response.holes)
         if not sound:
             message = (
                 "the largest gain found; the poles are too sensitive to rounding to show that it is the norm"
@@ -77,7 +77,9 @@ class DenseSearch:
         elif certified:
             message = "the whole spectrum of the Hamiltonian shows that no frequency has a larger gain"
         elif checked:
-            message = "the Hamiltonian shows no larger gain, but a singular E makes that depend on its rank"
+            message = (
+                "the Hamiltonian shows no larger gain, but that rests on deciding what is exactly singular"
+            )
         else:
             message = "the largest gain found by a search around every pole; certify=True checks it"
         if response.holes:
@@ -109,12 +111,10 @@ class DenseSearch:
         samples, gains = np.append(self._samples, fresh), np.append(self._gains, self._curve(fresh))
         order = np.argsort(samples)
         self._samples, self._gains = samples[order], gains[order]
-        bracket = tallest(self._curve, self._samples, self._gains)
-        if not (bracket.low <= self.frequency <= bracket.high and bracket.gain <= self.gain * (1 + MARGIN)):
-            self._climb(bracket)
+        if len(fresh) == len(samples) or gains[len(gains) - len(fresh) :].max(initial=0.0) > self.gain:
+            self._keep(summit(self.response, self._curve, self._samples, self._gains))
 
-    def _climb(self, bracket: Bracket) -> None:
-        peak = climb(self.response, bracket)
+    def _keep(self, peak: Point) -> None:
         if peak.gain > self.gain * (1 + 4 * EPS) or (peak.gain == self.gain and not peak.frequency):
             self.gain = peak.gain
             self.frequency = abs(peak.frequency) if self.system.real else peak.frequency
@@ -138,5 +138,5 @@ class DenseSearch:
             if high > 0 or not self.system.real:
                 point = self.response.point((low + high) / 2)
                 if point.gain > max(level, self.gain):
-                    self._climb(Bracket(low, point.frequency, high, point.gain))
+                    self._keep(climb(self.response, Bracket(low, point.frequency, high, point.gain)))
         return self.gain <= level

@@ -1,7 +1,6 @@
 """``hinf_norm``: the largest gain of a continuous-time system."""
 
 import warnings
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,8 @@ def hinf_norm(
         _require_regular(system)
         full = full and (small or np.linalg.cond(system.E.toarray()) < INVERTIBLE)
     try:
-        with team(None), nullcontext() if n > SMALL and (full or small) else serial_blas:
+        # QR iterations make many small BLAS calls, which threads slow down badly on a busy machine.
+        with team(None), serial_blas:
             if small or full:
                 return DenseSearch(system).run(small if certify is None else bool(certify))
             return Sweep(system).run()

@@ -5,14 +5,38 @@ Hamiltonian H(γ). Their eigenvectors give the curve's slopes there, and the top
 slopes gives the next level. Its eigenvalues are refined from the eigenvectors of the last.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..api.refine import refine
 from ..arrays import EPS, Array, Trans
 from ..errors import SingularShift
 from .hamiltonians import Hamiltonian, build
-from .peaks import Bracket
+from .peaks import Bracket, Curve, tallest
 from .response import Point, Response
+
+
+def summit(response: Response, curve: Curve, frequencies: Array, gains: Array) -> Point:
+    """Climb the tallest peak of a model's sampled curve, and the next if the system falls short of it."""
+    peaks: list[Point] = []
+    false: list[Bracket] = []
+
+    def without_false(frequencies: Array, gains: Array) -> Array:
+        for bracket in false:
+            gains = np.where((bracket.low <= frequencies) & (frequencies <= bracket.high), 0, gains)
+        return gains
+
+    for _ in range(8):
+        bracket = tallest(
+            lambda w: without_false(w, curve(w)), frequencies, without_false(frequencies, gains)
+        )
+        peaks.append(climb(response, bracket))
+        if max(peak.gain for peak in peaks) >= (1 - 1e-7) * bracket.gain:
+            break
+        false.append(bracket)
+    return max(peaks, key=lambda peak: peak.gain)
 
 
 def climb(response: Response, bracket: Bracket) -> Point:
@@ -50,6 +74,9 @@ def _enclose(response: Response, bracket: Bracket) -> tuple[Point, Point]:
         if not step * best.slope:
             break
         other = response.point(best.frequency + step)
+        if other.slope * step > 0 and best.slope * step < 1e-9 * best.gain:
+            step *= 8  # too short for the gains to be told apart
+            continue
         if other.gain <= best.gain:
             return best, other
         if other.slope * step < 0:
@@ -77,18 +104,10 @@ def _crossing(response: Response, best: Point, across: Point) -> Point | None:
     root = np.sqrt(level)
     unit = system._replace(B=system.B / root, C=system.C / root, D=system.D / level)
     H, start = build(unit, 1.0), np.column_stack([best.vector, across.vector])
+    options: dict[str, Any] = {"method": "grqi", "solver": partial(_Shifted, response, H), "workers": 1}
     try:
-        values, vectors = refine(
-            H,
-            start,
-            H.M,
-            structure="hamiltonian",
-            method="grqi",
-            solver=lambda shift: _Shifted(response, H, shift),
-            tol=0,
-            maxiter=2,
-            workers=1,
-        )
+        with np.errstate(all="ignore"):  # the result is only a proposal, and is checked below
+            values, vectors = refine(H, start, H.M, structure="hamiltonian", tol=0, maxiter=2, **options)
     except (ValueError, ArithmeticError):  # the two eigenvectors are parallel, or a shift met a pole
         return None
     far = np.abs(values - 1j * best.frequency).argmax()

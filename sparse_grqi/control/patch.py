@@ -52,9 +52,16 @@ class Patch:
         centre = self.frequency
         nearest = np.abs(poles - 1j * centre).min(initial=abs(centre))
         offsets = decades(nearest / 30, last - first, 8)
-        grid = decades(min(np.abs(poles).min(initial=np.inf), abs(centre)) / 1000, last, 8)
-        samples = [[first, 0.0, centre, last], centre + offsets, centre - offsets, grid, -grid, around(poles)]
-        w = np.unique(np.concatenate(samples))
+        grid = decades(np.abs(poles[poles != 0]).min(initial=abs(centre)) / 1000, max(-first, last), 8)
+        samples: list[Array] = [
+            np.array([first, 0.0, centre, last]),
+            centre + offsets,
+            centre - offsets,
+            grid,
+            -grid,
+            around(poles),
+        ]
+        w = np.unique(np.hstack(samples))
         w = w[(first <= w) & (w <= last)]
         X = self._model.states(1j * (w - centre))
         with np.errstate(all="ignore"):

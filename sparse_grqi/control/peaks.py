@@ -37,8 +37,7 @@ def tallest(curve: Curve, frequencies: Array, gains: Array) -> Bracket:
 
     Every local maximum that could be the tallest is sampled more finely, until one is left.
     """
-    apart = np.append(True, np.diff(frequencies) > 16 * EPS * np.abs(frequencies[1:]))
-    w, g = (np.pad(values[apart], 1, "edge") for values in (frequencies, gains))
+    w, g = (np.pad(values, 1, "edge") for values in _thinned(frequencies, gains))
     rows = np.flatnonzero((g[1:-1] >= g[:-2]) & (g[1:-1] >= g[2:]))[:, None] + np.arange(3)
     w, g = w[rows], g[rows]
     for _ in range(30):
@@ -57,6 +56,18 @@ def tallest(curve: Curve, frequencies: Array, gains: Array) -> Bracket:
     leader = g[:, 1].argmax()
     low, middle, high = w[leader].tolist()
     return Bracket(low, middle, high, float(g[leader, 1]))
+
+
+def _thinned(w: Array, g: Array) -> tuple[Array, Array]:
+    """The samples without near twins, between which rounding would decide which way is up."""
+    while True:
+        spans = np.pad(np.diff(w), 1)
+        close = spans[1:-1] < 1e-3 * np.maximum(spans[:-2], spans[2:])
+        twins = np.flatnonzero(close & (np.abs(np.diff(g)) <= 1e-6 * g[1:]))
+        if not len(twins):
+            return w, g
+        lower = twins + (g[twins + 1] <= g[twins])
+        w, g = np.delete(w, lower), np.delete(g, lower)
 
 
 def _rise(w: Array, g: Array) -> Array:

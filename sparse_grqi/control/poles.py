@@ -11,7 +11,7 @@ from .result import Unbounded
 
 
 class Pole(NamedTuple):
-    """``error`` is the last change of ``value``; ``condition`` is its change per relative change of entries."""
+    """``error`` is the last step of ``value``; ``condition`` is its change per relative error in A and E."""
 
     value: complex
     error: float
@@ -48,6 +48,17 @@ def polish(response: Response, value: complex) -> Pole:
     return Pole(value, error, condition)
 
 
+def slowest_rate(response: Response) -> float:
+    """Roughly the size of the pole nearest 0, which must not be one itself."""
+    x, growth = random_block(response.system.n, 1), 0.0
+    for _ in range(4):
+        x = response.solve(0j, response.system.times_E(x))
+        if not (growth := float(np.abs(x).max())):
+            return np.inf
+        x /= growth
+    return 1 / growth
+
+
 def is_pole(response: Response, s: complex) -> bool:
     """Whether rounding the entries of A and E could make sE − A singular."""
     try:
@@ -57,7 +68,7 @@ def is_pole(response: Response, s: complex) -> bool:
         y = response.solve(s, x, "H")
     except SingularShift:
         return True
-    return bool(8 * EPS * response.weight(s, y, x)[0, 0] >= np.vdot(x, x).real)
+    return bool(32 * EPS * response.weight(s, y, x)[0, 0] >= np.vdot(x, x).real)
 
 
 def on_axis(response: Response, frequency: float, rate: float) -> bool:
@@ -116,14 +127,20 @@ def limit_at_infinity(response: Response, radius: float, tries: int = 1) -> tupl
     count, real = 16, response.system.real
     turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
     powers = np.arange(count // 2)
+    growth = np.inf
     for _ in range(tries):
-        values, noises = zip(*(response.value(radius * z) for z in turns[: count // (1 + real)]), strict=True)
+        try:
+            values, noises = zip(*map(response.value, radius * turns[: count // (1 + real)]), strict=True)
+        except SingularShift:
+            break
+        if 100 * max(noises) > growth:
+            break  # rounding would hide the growth that the last circle showed
         G = np.array(values)
         G = np.concatenate([G, G[::-1].conj()]) if real else G
         coefficients = np.tensordot(turns ** -powers[:, None], G, 1) / count
-        allowed = 100 * max(noises) + np.abs(G).max() * 8.0 ** (powers - count)
-        if (np.abs(coefficients).max(axis=(1, 2)) <= allowed)[1:].all():
+        sizes = np.abs(coefficients).max(axis=(1, 2))
+        if (sizes <= 100 * max(noises) + np.abs(G).max() * 8.0 ** (powers - count))[1:].all():
             return coefficients[0], radius
-        radius *= 1000
+        radius, growth = 1000 * radius, sizes[1:].max()
     message = "the system is improper: its gain grows without bound with ω, so its H∞ norm is infinite"
     raise Unbounded(message, np.inf, None)

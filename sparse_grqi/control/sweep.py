@@ -7,10 +7,9 @@ from ..arrays import EPS, Array, random_block
 from ..errors import SingularShift
 from ..solvers.base import System
 from ..solvers.choose import direct_solver
-from .levels import climb
+from .levels import summit
 from .patch import WIDEST, Patch
-from .peaks import tallest
-from .poles import Pole, limit_at_infinity, off_axis, on_axis, unstable
+from .poles import Pole, limit_at_infinity, off_axis, on_axis, slowest_rate, unstable
 from .response import Response
 from .result import HinfResult
 from .system import LinearSystem
@@ -19,6 +18,8 @@ from .system import LinearSystem
 DATA_ERROR = 1e-7
 #: The search stops after this many models times states, but allows the least number to any system.
 BUDGET, LEAST_MODELS = 4_000_000, 40
+#: A model speaks for no frequency this many times below its own, where slower poles would look like one.
+REACH = 1e3
 
 
 class Sweep:
@@ -35,13 +36,13 @@ class Sweep:
             limit, radius = limit_at_infinity(response, 100 * self.rate, tries=3)
             self.last = 10 * radius
         self.first = 0.0 if system.real else -self.last
-        on_axis(response, 0.0, self.rate)
+        self.slowest = response.holes[0][1] if on_axis(response, 0.0, self.rate) else slowest_rate(response)
         frequency: float | None = 0.0731 * self.rate
         while frequency is not None and len(self.patches) < max(min(BUDGET // system.n, 1000), LEAST_MODELS):
             self._add(frequency)
             frequency = self._next_frequency()
         samples = np.unique(response.outside_holes(np.concatenate([patch.samples for patch in self.patches])))
-        peak = climb(response, tallest(self._curve, samples, self._curve(samples)))
+        peak = summit(response, self._curve, samples, self._curve(samples))
         on_axis(response, peak.frequency, self.rate)
         gain, where = peak.gain, abs(peak.frequency) if system.real else peak.frequency
         if (far := float(la.norm(limit, 2))) * (1 + 4 * EPS) > gain and where:
@@ -69,11 +70,14 @@ class Sweep:
 
     def _add(self, frequency: float) -> None:
         floor = max((patch.gains.max() for patch in self.patches), default=0.0)
+        first, last = self.first, self.last
+        if abs(frequency) > REACH * self.slowest:
+            first, last = sorted((frequency / REACH, last if frequency > 0 else first))
         try:
-            patch = Patch(self.response, frequency, self.first, self.last, floor)
+            patch = Patch(self.response, frequency, first, last, floor)
         except SingularShift:
             on_axis(self.response, frequency, self.rate)
-            patch = Patch(self.response, frequency * (1 + 1e-6), self.first, self.last, floor)
+            patch = Patch(self.response, frequency * (1 + 1e-6), first, last, floor)
         self.patches.append(patch)
         # Each costs several factorisations. A pole on the axis that is passed over still makes the peak.
         poles = patch.poles[np.abs(patch.poles) < self.last]
@@ -92,7 +96,8 @@ class Sweep:
     def _next_frequency(self) -> float | None:
         """A frequency in the gap where the models beside it expect the largest gain; None if none is left."""
         gaps: list[tuple[float, float, list[Patch]]] = []
-        reach, below = self.first, []
+        below: list[Patch] = []
+        reach = self.first
         for patch in sorted(self.patches, key=lambda patch: patch.low):
             if patch.low > reach:
                 gaps.append((reach, patch.low, [*below, patch]))
@@ -104,13 +109,9 @@ class Sweep:
 
     def _is_negligible(self, low: float, high: float) -> bool:
         size = max(abs(low), abs(high))
-        return (
-            high - low <= 1e-12 * size
-            or size < 1e-24 * self.rate
-            or any(
-                centre - 2 * radius <= low and high <= centre + 2 * radius
-                for centre, radius in self.response.holes
-            )
+        return high - low <= 1e-12 * size or any(
+            centre - 2 * radius <= low and high <= centre + 2 * radius
+            for centre, radius in self.response.holes
         )
 
     def _choice(self, low: float, high: float, neighbours: list[Patch]) -> tuple[float, float]:

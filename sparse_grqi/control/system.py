@@ -106,9 +106,9 @@ def balanced(system: LinearSystem, dense: bool) -> LinearSystem:
     system = LinearSystem(A, B, C, D, E)
     if E is not None:
         # Equilibration weighs E against A by their rows, which means nothing until A is well scaled.
-        system = _scaled(system, *equilibrate(A, A))
+        system = _scaled(system, *equilibrate(A, A, False))
     for _ in range(12):
-        scales = _osborne(system.A) if dense and E is None else equilibrate(system.A, system.E)
+        scales = _osborne(system.A) if dense and E is None else equilibrate(system.A, system.E, False)
         if scales[0] is None:
             break
         system = _scaled(system, *scales)

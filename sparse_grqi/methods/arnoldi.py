@@ -31,6 +31,17 @@ class Group(NamedTuple):
     R: Array
 
 
+class Budget(NamedTuple):
+    #: A group whose residual is below this to begin with is left alone.
+    enough: float
+    #: The residual to reach.
+    tolerance: float
+    #: The residual that may be due to no more than mixing within a cluster that rounding cannot resolve.
+    blur: float
+    #: The most blocks of full width to add.
+    steps: int
+
+
 @dataclass
 class Cycle:
     """``update`` is the new X for a definite pencil, the change in X for others, and None for no change."""
@@ -44,14 +55,9 @@ class Cycle:
     probe: Probe | None = None
 
 
-def correct(
-    pencil: Pencil, factor: Shifted, group: Group, enough: float, tolerance: float, steps: int, far: bool = False
-) -> Cycle:
-    """Expand until the residual is below ``tolerance``, by at most ``steps`` blocks of full width.
-
-    A group whose residual is below ``enough`` to begin with is left alone. ``far`` says that the
-    correction is known to be large and its equation linear.
-    """
+def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: bool = False) -> Cycle:
+    """Expand the space within the budget. ``far`` says that the correction is large and its equation linear."""
+    enough, tolerance, blur, steps = budget
     p, definite = len(group.T), group.T.ndim == 1
     shifted = (np.diag(group.T) if definite else group.T) - factor.shift * np.eye(p)
     try:
@@ -75,6 +81,10 @@ def correct(
             probe = Probe(factor.shift, coefficients, G) if definite else None
             if before <= enough and not (basis.weighted and _has_infinite_part(W, group.X)):
                 return Cycle(None, before, before, 0.0, probe=probe)
+            tolerance = max(tolerance, blur) if definite or before > blur else tolerance
+        elif before <= blur and np.abs(Y[p:]).max() > 1e4 * before:
+            residual = np.inf  # it was such mixing, and following it would lead anywhere in the cluster
+            break
         # Directions in which the start has converged stay out. Later ones cannot be judged in advance.
         wanted = directions[:, sizes > 0.1 * tolerance] if step == 0 else np.eye(len(root))
         if residual <= tolerance or not wanted.size or len(H) >= min(pencil.n, (steps + 1) * p) or step == 3 * steps:

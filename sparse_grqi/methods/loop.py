@@ -17,10 +17,9 @@ log = logging.getLogger("sparse_grqi")
 
 #: The angle that counts as the last digit, and the backward error that must go with it.
 LAST_DIGIT = 16 * EPS
-#: Within 45° an eigenspace holds most of every direction of the start, and so is the one meant.
-NEAR = 0.5**0.5
 
 DEPARTED = "the start is near no eigenspace: the iteration left it by more than 45°"
+AMBIGUOUS = "the start is near no eigenspace in particular: one was found, but others may be as near"
 
 
 @dataclass
@@ -64,7 +63,7 @@ class Loop:
                     raise error from None
             except (Breakdown, np.linalg.LinAlgError) as error:
                 outcome = self._failure(f"the iteration broke down: {error}")
-            if outcome.converged or not self._goal.angle or self.steps >= self._maxiter:
+            if outcome.converged or outcome.message == AMBIGUOUS or not self._goal.angle or self.steps >= self._maxiter:
                 break
             log.info("%s fell short: %s", method.name, outcome.message)
             method = next(plan, None)
@@ -83,7 +82,7 @@ class Loop:
             if self.steps == self._maxiter:
                 break
             iterate, error = self._advance(iterate, move), move.error
-            near = self._start.cosine(iterate.right, NEAR) >= NEAR
+            near = self._start.is_near(iterate.right)
             self.steps += 1
             if near and self._score(iterate) <= max(2 * self._score(self._best.iterate), LAST_DIGIT):
                 self._best = Outcome(iterate, error=min(move.error, move.remaining))
@@ -127,6 +126,8 @@ class Loop:
         return iterate.backward_error
 
     def _success(self, iterate: Iterate, near: bool, error: float, probes: list[Probe] | None) -> Outcome:
+        if near and iterate.left is not None and self._start.is_ambiguous(iterate.right, iterate.left):
+            return Outcome(iterate, False, AMBIGUOUS, error)
         if near:
             return Outcome(iterate, True, "converged", error, probes)
         self._departed = True

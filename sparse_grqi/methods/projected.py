@@ -53,7 +53,7 @@ def general_subspace(H: Array, p: int, linear: bool) -> tuple[Array, Array, floa
     if len(H) > p:
         Z, settled = _fixed_point(H, p)
         if not linear and (not settled or np.abs(Z).max() > 0.3):
-            Z = min([Z, *_by_participation(H, p)], key=lambda Z: _defect(H, Z) + 1e-9 * blocks.spectral_norm(Z))
+            Z = min([Z, *_by_angle(H, p)], key=lambda Z: _defect(H, Z) + 1e-6 * blocks.spectral_norm(Z))
     return np.vstack([np.eye(p), Z]), _inverse_block(H, Z), _defect(H, Z)
 
 
@@ -77,32 +77,32 @@ def _defect(H: Array, Z: Array) -> float:
 
 
 def _fixed_point(H: Array, p: int) -> tuple[Array, bool]:
-    """Sylvester equations with the quadratic term lagging, for as long as they contract."""
+    """Sylvester equations with the quadratic term lagging, for as long as they contract; and whether fast."""
     outer, U = schur(H[p:, p:], "real")
     coupling, back = blocks.adjoint(U) @ H[p:, :p], H[:p, p:] @ U
     sylvester = la.get_lapack_funcs("trsyl", (outer,))
-    Z, change = np.zeros_like(coupling), np.inf
+    Z, change, rate = np.zeros_like(coupling), np.inf, 0.0
     for _ in range(12):
         inner, Q = schur(H[:p, :p] + back @ Z, "real")
         solution, scale, _ = sylvester(outer, inner, -coupling @ Q, isgn=-1)
         fresh = solution @ blocks.adjoint(Q) / scale
         change, before = np.abs(fresh - Z).max(), change
+        rate = max(rate, change / before if change > 1e-13 else 0.0)
         if not change < min(before, 1e100):
             break
         Z = fresh
         if change <= max(EPS * np.abs(Z).max(), 1e-18):
             break
-    return U @ Z, bool(change <= 1e-6 * np.abs(Z).max() + 1e-16)
+    return U @ Z, bool(rate < 0.03 and change < 1e100)
 
 
-def _by_participation(H: Array, p: int) -> list[Array]:
-    """Z for the p eigenvalues whose spectral projectors weigh most in the first p coordinates, if any."""
+def _by_angle(H: Array, p: int) -> list[Array]:
+    """Z for the p eigenvectors that are nearest to the first p coordinates, if they span a graph over them."""
     U, Q = schur(H, "complex")
     try:
         values, W = np.linalg.eig(U)
-        weights = np.einsum("ij,ji->j", Q[:p] @ W, np.linalg.solve(W, blocks.adjoint(Q[:p]))).real
         chosen = np.zeros(len(H), bool)
-        chosen[np.argsort(-weights)[:p]] = True
+        chosen[np.argsort(np.linalg.norm(Q[p:] @ W, axis=0))[:p]] = True
         Y = leading(U, Q, chosen[distances(schur_values(U), values).argmin(axis=1)])[1]
         Z = Y[p:] @ np.linalg.inv(Y[:p])
     except np.linalg.LinAlgError:

@@ -1,7 +1,6 @@
 """Few factorisations for all the shifts: one to begin with, and more only where progress is slow."""
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,11 @@ from ..errors import Breakdown
 from ..pencil import Pencil
 from ..problem import Problem
 from ..shifts import Job, Shifted, Shifts, plain
-from .arnoldi import Cycle, Group, correct
+from .arnoldi import Budget, Cycle, Group, correct
 from .base import Goal, Iterate, Move
 from .placement import Spectrum
 
 log = logging.getLogger("sparse_grqi")
-
-
-class Budget(NamedTuple):
-    enough: float
-    tolerance: float
-    steps: int
 
 
 class Shared:
@@ -55,9 +48,9 @@ class Shared:
         for (shift, *cycles), budget, members in zip(outcomes, budgets, plan.values(), strict=True):
             for cycle in filter(None, cycles):
                 log.debug("shift %s: residual %.1e to %.1e, correction %.1e", shift, cycle.before, cycle.after, cycle.size)
-                done = cycle.after <= max(budget.tolerance, budget.enough)
+                done = cycle.after <= max(budget.blur, budget.enough)
                 move.error = max(move.error, min(cycle.before, cycle.size + cycle.after) if done else cycle.before)
-                move.floor = max(move.floor, 2 * budget.tolerance, 1e-10 if done else 0)
+                move.floor = max(move.floor, 2 * budget.blur, 1e-10 if done else 0)
                 if not done and cycle.after > 1e-4 * cycle.before:
                     self._slow[shift] = 1 if cycle.after < 1e-2 * cycle.before else 2
                     move.replanned |= len(spectrum.split(members, 1)) > 1
@@ -105,12 +98,11 @@ class Shared:
     def _budget(self, spectrum: Spectrum, shift: complex, members: Array) -> Budget:
         values, pencil = spectrum.values[members], spectrum.side.pencil
         angle = self._goal.angle or EPS
-        # Within a cluster that rounding cannot resolve, a residual is no reason to move.
         tight = spectrum.disc(members)[1] < spectrum.standoff(members)
         blur = 8 * EPS * np.abs(values).max() / np.abs(values - shift).min() if tight else 0.0
         steps = int(min(10 + self._shifts.solver.cost, 24) + 32 / len(members))
         room = min(4e9 / (16 * pencil.n), 800) / len(members)
-        return Budget(angle, max(0.25 * angle, blur), int(max(min(steps, room), 4)))
+        return Budget(angle, 0.25 * angle, blur, int(max(min(steps, room), 4)))
 
 
 def _divide(side: Side, spectrum: Spectrum, plan: dict[complex, Array], own: Array | None) -> list[tuple[Array, Group]]:
@@ -145,12 +137,12 @@ def _correct_sides(
 ) -> tuple[complex, Cycle, Cycle | None]:
     """Both sides of a group. ``left=True`` asks for a left basis from nothing, which ``update`` then holds."""
     pencil = problem.pencil
-    cycle, other = correct(pencil, factor, right, *budget), None
+    cycle, other = correct(pencil, factor, right, budget), None
     if isinstance(left, Group):
-        other = correct(pencil.adjoint, factor.adjoint(), left, *budget)
-    elif left and cycle.after <= max(1e-9, budget.tolerance):
+        other = correct(pencil.adjoint, factor.adjoint(), left, budget)
+    elif left and cycle.after <= max(1e-9, budget.blur, budget.tolerance):
         start = _left_start(pencil, right.X if cycle.update is None else right.X + cycle.update)
-        other = correct(pencil.adjoint, factor.adjoint(), start, *budget[:2], 2 * budget.steps, far=True)
+        other = correct(pencil.adjoint, factor.adjoint(), start, budget._replace(steps=2 * budget.steps), far=True)
         other.update = start.X if other.update is None else start.X + other.update
     return factor.shift, cycle, other
 

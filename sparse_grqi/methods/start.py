@@ -4,13 +4,18 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from .. import blocks
 from ..accuracy.quotient import Side, measure
 from ..arrays import Array
 from ..errors import Breakdown
+from ..matrices import column_sums
 from ..pencil import Pencil
 from ..scaling import times
+
+#: Within 45° an eigenspace holds most of every direction of the start, and so is the one meant.
+NEAR = 0.5**0.5
 
 
 def real_basis(X: Array, slack: float) -> Array | None:
@@ -48,27 +53,46 @@ class Start:
     def columns(self) -> Array:
         return blocks.product(self._basis, self.coordinates)
 
-    def cosine(self, side: Side, enough: float) -> float:
-        """The cosine of the largest angle between the start and a side, or a value above ``enough``.
+    def is_near(self, side: Side) -> bool:
+        """Whether the side holds most of every direction of the start.
 
-        A start can be good in the balanced norm, in the user's, or only on the range of a singular M,
-        so the best of these counts.
+        For a non-Hermitian pencil, the subspaces must be near in the balanced norm or in the user's,
+        and each of the user's columns must be near in the user's. Unknowns that M lacks can be left out.
         """
-        pencil = self._pencil
-        best = _least(blocks.gram(self._basis, side.MX if pencil.definite else side.X))
-        if best < enough and not pencil.definite:
-            for start, now in zip(self._views, _views(pencil, side.X), strict=True):
-                best = max(best, _least(blocks.gram(start, now)))
-        return best
+        if self._pencil.definite:
+            return _least(blocks.gram(self._basis, side.MX)) >= NEAR
+        near = _least(blocks.gram(self._basis, side.X)) >= NEAR
+        if near and self._pencil.scaling.columns is None:
+            return True
+        for weights in self._norms:
+            X, columns = blocks.orthonormal(times(weights, side.X)), times(weights, self.columns())
+            if (np.linalg.norm(blocks.gram(X, columns), axis=0) >= NEAR * blocks.column_norms(columns)).all() and (
+                near or _least(blocks.gram(X, blocks.orthonormal(times(weights, self._basis)))) >= NEAR
+            ):
+                return True
+        return False
+
+    def is_ambiguous(self, right: Side, left: Side) -> bool:
+        """Whether other eigenspaces may be as near to the start as this one.
+
+        Far from normality they can be. The sign is a wide angle, with a spectral projection of the
+        start that is unlike its orthogonal one.
+        """
+        plain = blocks.gram(right.X, self._basis)
+        if plain.shape[0] != plain.shape[1] or _least(plain) > 0.99:
+            return False
+        weights = self._pencil.scaling.columns
+        if _least(blocks.gram(*(blocks.orthonormal(times(weights, X)) for X in (right.X, self._basis)))) > 0.99:
+            return False
+        spectral = np.linalg.solve(blocks.gram(left.X, right.MX), blocks.gram(left.X, self._pencil.times_M(self._basis)))
+        return not blocks.spectral_norm(spectral) < 3
 
     @cached_property
-    def _views(self) -> list[Array]:
-        return _views(self._pencil, self._basis)
-
-
-def _views(pencil: Pencil, X: Array) -> list[Array]:
-    views = [] if pencil.scaling.columns is None else [times(pencil.scaling.columns, X)]
-    return [blocks.orthonormal(view) for view in views + ([] if pencil.M is None else [pencil.times_M(X)])]
+    def _norms(self) -> list[Array | None]:
+        pencil, weights = self._pencil, self._pencil.scaling.columns
+        if not sp.issparse(pencil.M) or (used := column_sums(pencil.M) > 0).all():
+            return [weights]
+        return [weights, used * (1.0 if weights is None else weights)]
 
 
 def _least(overlaps: Array) -> float:

@@ -28,8 +28,8 @@ def base_matrix(system: System, values: Array) -> sp.csr_array:
 def suits(system: System, values: Array) -> bool:
     """Whether the values are small beside the diagonal, as the low modes of an elliptic problem are."""
     a, m = system.A.diagonal().real, 1.0 if system.M is None else system.M.diagonal().real
-    ratios = np.abs(values).max() * np.abs(m) / np.maximum(np.abs(a), 1e-300)
-    return bool(((a > 0).all() or (a < 0).all()) and np.median(ratios) < 0.05)
+    small = np.abs(values).max() * np.abs(m) < 0.05 * np.abs(a)
+    return bool(((a > 0).all() or (a < 0).all()) and small.mean() > 0.5)
 
 
 def is_scalar_diffusion(matrix: sp.csr_array) -> bool:
