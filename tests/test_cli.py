@@ -9,6 +9,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -330,6 +331,13 @@ def test_log_and_progress_stay_on_standard_error(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     watched = run(f"refine {START} --json")
     assert watched.json["converged"] and "refining" in watched.err
+
+
+def test_only_the_first_mpi_rank_reports(run, monkeypatch):
+    mpi = SimpleNamespace(Is_initialized=lambda: True, COMM_WORLD=SimpleNamespace(rank=1))
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", mpi)
+    assert run(f"refine {START} -o modes.npz") == (0, "", "")
+    assert not Path("modes.npz").exists()
 
 
 def test_help_names_every_solver_and_method(run):
