@@ -187,6 +187,27 @@ def test_large_searches_agree_with_the_certificate(form):
     assert searched.norm == pytest.approx(checked.norm, rel=1e-11)
 
 
+def test_many_inputs_and_outputs():
+    damping = np.full(210, 0.05)
+    damping[150] = 1e-4
+    result = sg.hinf_norm(modes(np.linspace(1, 3, 210), damping), sp.eye_array(420), sp.eye_array(420))
+    assert result.norm == pytest.approx(1e4 / np.linspace(1, 3, 210)[150], rel=1e-10)
+
+
+def test_slow_poles_beside_a_very_fast_one():
+    A, B, C = resonance(1e-3)
+    result = sg.hinf_norm(*beside(500, la.block_diag(A, -1e20), [*B, 1e20], [*C, 0]))
+    assert result.norm == pytest.approx(500 / np.sqrt(1 - 1e-6), rel=1e-10)
+
+
+def test_rounding_in_E_does_not_hide_an_improper_gain():
+    Q, Z = np.linalg.qr(np.random.default_rng(3).standard_normal((2, 3, 3)))[0]
+    A, E = Q @ np.diag([-1.0, 1, 1]) @ Z, Q @ [[1, 0, 0], [0, 0, 1], [0, 0, 0]] @ Z
+    for padding in (1, 500):
+        with pytest.warns(RuntimeWarning, match="improper"):
+            sg.hinf_norm(*beside(padding, A, Q @ [1, 1, 1], [1, 1e-2, 0] @ Z, 0, E))
+
+
 def test_the_certificate_finds_a_peak_that_sampling_missed(monkeypatch):
     monkeypatch.setattr("sparse_grqi.control.dense.around", lambda poles: np.empty(0))
     system = modes([1, 7.7], [0.1, 1e-6]), [1, 0, 1e-2, 0], [1, 0, 1e-2, 0]

@@ -18,8 +18,11 @@ from .peaks import Bracket, Curve, tallest
 from .response import Point, Response
 
 
-def summit(response: Response, curve: Curve, frequencies: Array, gains: Array) -> Point:
-    """Climb the tallest peak of a model's sampled curve, and the next if the system falls short of it."""
+def summit(response: Response, curve: Curve, frequencies: Array, gains: Array, doubt: float = 0.0) -> Point:
+    """Climb the tallest peak of a model's sampled curve, and the next if the system falls short of it.
+
+    The system's gain may exceed the model's by the fraction ``doubt``; then all peaks that close are climbed.
+    """
     peaks: list[Point] = []
     false: list[Bracket] = []
 
@@ -28,12 +31,12 @@ def summit(response: Response, curve: Curve, frequencies: Array, gains: Array) -
             gains = np.where((bracket.low <= frequencies) & (frequencies <= bracket.high), 0, gains)
         return gains
 
-    for _ in range(8):
+    for _ in range(40 if doubt > 0 else 8):
         bracket = tallest(
             lambda w: without_false(w, curve(w)), frequencies, without_false(frequencies, gains)
         )
         peaks.append(climb(response, bracket))
-        if max(peak.gain for peak in peaks) >= (1 - 1e-7) * bracket.gain:
+        if max(peak.gain for peak in peaks) >= (1 - 1e-7 + doubt) * bracket.gain:
             break
         false.append(bracket)
     return max(peaks, key=lambda peak: peak.gain)

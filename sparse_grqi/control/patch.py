@@ -9,15 +9,16 @@ share of the start.
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array
+from ..arrays import Array, random_block
 from .peaks import around, decades
 from .response import Response
 from .triangular import Triangular
 
 #: The relative residual up to which a model is trusted.
 TRUST = 1e-8
-#: With more inputs than this, a model follows only the strongest directions at its centre.
-WIDEST = 32
+#: More inputs than the first number are mixed at random into the second. That keeps every mode in
+#: sight, and each gain within a modest factor.
+WIDEST, MIXED = 24, 12
 
 
 class Patch:
@@ -31,7 +32,7 @@ class Patch:
         system, self.frequency = response.system, frequency
         start, D = response.states(1j * frequency), system.D
         if start.shape[1] > WIDEST:
-            directions = la.svd(system.C @ start + D, full_matrices=False)[2][:WIDEST].conj().T
+            directions = random_block(start.shape[1], MIXED) * np.sqrt(12 / MIXED)
             start, D = start @ directions, D @ directions
         V, H, R = _arnoldi(response, 1j * frequency, start, min(48 + 12 * start.shape[1], 256))
         k = H.shape[1]

@@ -8,7 +8,7 @@ from ..errors import SingularShift
 from ..solvers.base import System
 from ..solvers.choose import direct_solver
 from .levels import summit
-from .patch import WIDEST, Patch
+from .patch import MIXED, WIDEST, Patch
 from .poles import Pole, limit_at_infinity, off_axis, on_axis, slowest_rate, unstable
 from .response import Response
 from .result import HinfResult
@@ -42,7 +42,7 @@ class Sweep:
             self._add(frequency)
             frequency = self._next_frequency()
         samples = np.unique(response.outside_holes(np.concatenate([patch.samples for patch in self.patches])))
-        peak = summit(response, self._curve, samples, self._curve(samples))
+        peak = summit(response, self._curve, samples, self._curve(samples), float(system.B.shape[1] > WIDEST))
         on_axis(response, peak.frequency, self.rate)
         gain, where = peak.gain, abs(peak.frequency) if system.real else peak.frequency
         if (far := float(la.norm(limit, 2))) * (1 + 4 * EPS) > gain and where:
@@ -55,7 +55,7 @@ class Sweep:
     def _message(self, covered: bool) -> str:
         extent = "cover all frequencies" if covered else "leave some frequencies out"
         if self.system.B.shape[1] > WIDEST:
-            extent += f" for the {WIDEST} strongest input directions"
+            extent += f" for {MIXED} mixtures of the inputs"
         message = f"the largest gain found by {len(self.patches)} local models that {extent}"
         if self.response.holes:
             message += (
