@@ -14,7 +14,7 @@ from ..api.refine import refine
 from ..arrays import EPS, Array, Trans
 from ..errors import SingularShift
 from .hamiltonians import Hamiltonian, build
-from .peaks import Bracket, Curve, tallest
+from .peaks import Bracket, Curve, tallest, with_flanks
 from .response import Point, Response
 
 
@@ -35,10 +35,12 @@ def summit(response: Response, curve: Curve, frequencies: Array, gains: Array, d
         bracket = tallest(
             lambda w: without_false(w, curve(w)), frequencies, without_false(frequencies, gains)
         )
-        peaks.append(climb(response, bracket))
-        if max(peak.gain for peak in peaks) >= (1 - 1e-7 + doubt) * bracket.gain:
+        if peaks and doubt and (1 + doubt) * bracket.gain < max(peak.gain for peak in peaks):
             break
-        false.append(bracket)
+        peaks.append(climb(response, bracket))
+        if not doubt and max(peak.gain for peak in peaks) >= (1 - 1e-7) * bracket.gain:
+            break
+        false.append(with_flanks(bracket, frequencies, gains) if doubt else bracket)
     return max(peaks, key=lambda peak: peak.gain)
 
 
@@ -104,6 +106,8 @@ def _crossing(response: Response, best: Point, across: Point) -> Point | None:
     # Close to the top the two eigenvalues merge, and close to σ(D) the Hamiltonian blows up.
     if best.slope * span < 1e-7 * level or level < (1 + 1e-6) * np.linalg.norm(system.D, 2):
         return None
+    if sum(system.D.shape) > 64:
+        return None  # the Hamiltonian's second term is far from low rank, and plain cubic steps cost less
     root = np.sqrt(level)
     unit = system._replace(B=system.B / root, C=system.C / root, D=system.D / level)
     H, start = build(unit, 1.0), np.column_stack([best.vector, across.vector])

@@ -58,6 +58,17 @@ def tallest(curve: Curve, frequencies: Array, gains: Array) -> Bracket:
     return Bracket(low, middle, high, float(g[leader, 1]))
 
 
+def with_flanks(bracket: Bracket, frequencies: Array, gains: Array) -> Bracket:
+    """The bracket, widened to the valleys on both sides of its peak."""
+    w, g = _thinned(frequencies, gains)
+    valleys = w[1:-1][(g[1:-1] < g[:-2]) & (g[1:-1] < g[2:])]
+    low, high = (
+        valleys[valleys <= bracket.low].max(initial=w[0]),
+        valleys[valleys >= bracket.high].min(initial=w[-1]),
+    )
+    return bracket._replace(low=low, high=high)
+
+
 def _thinned(w: Array, g: Array) -> tuple[Array, Array]:
     """The samples without near twins, between which rounding would decide which way is up."""
     while True:
