@@ -51,12 +51,12 @@ def triple(matrix: Any) -> products.Csr:
     return matrix.indptr, matrix.indices, matrix.data
 
 
-def sparse_product(matrix: Any, X: Array, out: Array | None = None) -> Array:
+def sparse_product(matrix: Any, X: Array) -> Array:
     """A CSR matrix times a block."""
-    if matrix.nnz * X.shape[1] < 4 * _SMALL:
+    if matrix.nnz * X.shape[1] < 4 * _SMALL or X.shape[1] == 1:
         return matrix @ X
     X = as_block(X, matrix.dtype)
-    out = aligned((matrix.shape[0], X.shape[1]), X.dtype) if out is None else out
+    out = aligned((matrix.shape[0], X.shape[1]), X.dtype)
     operands = triple(matrix), X.view(matrix.dtype), out.view(matrix.dtype)
     over_rows(lambda *rows: products.csr_product(*rows, *operands), len(out), matrix.nnz * max(X.shape[1] // 2, 2))
     return out

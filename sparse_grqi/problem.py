@@ -13,6 +13,7 @@ from .errors import SINGULAR_PENCIL
 from .pencil import Pencil
 from .scaling import Scaling, equilibrate, range_factor
 from .structure import Symmetry, resolve
+from .threads import serial_blas
 
 
 class Problem(NamedTuple):
@@ -64,7 +65,8 @@ def _definiteness(M: Any, unit: float) -> int:
     if n <= 300:
         values = la.eigvalsh(scale * matrices.apply(M, np.diag(scale[:, 0])))
     else:
-        values = _lanczos_values(M, scale)
+        with serial_blas:
+            values = _lanczos_values(M, scale)
     slack = max(1e-9, 64 * unit) * np.abs(values).max()
     return 1 if values[0] >= -slack else -1 if values[-1] <= slack else 0
 

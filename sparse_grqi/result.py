@@ -26,7 +26,7 @@ class Stats:
 class Step:
     """The record of one step: the new iterate's eigenvalues and worst backward error.
 
-    ``change`` estimates the angle between the iterate before and the eigenspace, or is NaN. Only the
+    ``change`` estimates the sine of the angle between the iterate before and the eigenspace, or is NaN. Only the
     record that a callback gets has ``basis`` and ``left_basis``.
     """
 

@@ -104,11 +104,11 @@ def _similarity(A: _Squares) -> tuple[Array, Array]:
 def _equivalence(A: _Squares, M: _Squares) -> tuple[Array, Array]:
     """Squared scales that give all rows and columns of the pencil about the same norm."""
     rows, columns = np.ones((2, len(A.U)))
-    a, m = A.row_sums(columns), M.row_sums(columns)
-    both = (a > 0) & (m > 0)
-    weight = np.median(a[both] / m[both]) if both.any() else 1.0
-    for _ in range(40):
-        rows = _ratio(np.ones_like(rows), A.row_sums(columns) + weight * M.row_sums(columns))
+    for _ in range(60):
+        a, m = A.row_sums(columns), M.row_sums(columns)
+        both = (a > 0) & (m > 0)
+        weight = np.exp(np.log(a[both] / m[both]).mean()) if both.any() else 1.0
+        rows = _ratio(np.ones_like(rows), a + weight * m)
         sums = columns * (A.column_sums(rows) + weight * M.column_sums(rows))
         change = _ratio(np.ones_like(sums), sums)
         columns *= change

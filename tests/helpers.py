@@ -11,7 +11,7 @@ def dense(A):
 
 
 def tridiagonal(n, below=-1.0, diagonal=2.0, above=-1.0):
-    return sp.diags_array([below, diagonal, above], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    return sp.diags_array([below, diagonal, above], offsets=[-1, 0, 1], shape=(n, n), format="csr", dtype=np.result_type(below, diagonal, above, float))
 
 
 def tau(n):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import test_pardiso as checks
 
+import sparse_grqi as sg
 from sparse_grqi import gallery
 from sparse_grqi.solvers import mumps
 from sparse_grqi.solvers.mumps import Mumps, all_ranks, from_first_rank
@@ -47,6 +48,18 @@ def answers(world):
         if world.rank == 1:  # An instance lives until the last rank lets go of it.
             del factor
         run()
+
+
+def refinement(world):
+    for A in (gallery.laplacian((9, 10, 11)), gallery.convection_diffusion((20, 21), 0.1)):
+        serial = sg.eigs(A, 4, sigma=0, solver="superlu")
+        noise = 1e-6 * np.random.default_rng(world.rank).standard_normal(serial.eigenvectors.shape)
+        result = sg.refine(A, serial.eigenvectors + noise, solver="mumps")
+        assert (result.converged, result.stats.solver) == (True, "mumps")
+        np.testing.assert_allclose(result.eigenvalues, serial.eigenvalues, rtol=1e-15)
+        assert len(set(world.allgather(result.eigenvectors.tobytes()))) == 1
+    with pytest.raises(ValueError if world.rank else RuntimeError, match="NaN"):
+        sg.refine(A * (np.nan if world.rank else 1), serial, solver="mumps")
 
 
 def caught_errors(world):

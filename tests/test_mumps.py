@@ -15,22 +15,11 @@ from sparse_grqi import gallery
 from sparse_grqi.solvers import mumps
 from sparse_grqi.solvers.mumps import Mumps
 
-LOOPBACK = {
-    "OMPI_MCA_pml": "ob1",
-    "OMPI_MCA_btl": "self,vader",
-    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
-    "OMPI_MCA_btl_tcp_if_include": "lo",
-    "OMPI_MCA_oob_tcp_if_include": "lo",
-    "OMPI_MCA_ess_singleton_isolated": "1",
-}
-
 
 @pytest.fixture
-def installed(monkeypatch):
+def installed():
     if not mumps.available():
         pytest.skip("the mumps extra is not installed")
-    for name, value in LOOPBACK.items():
-        monkeypatch.setenv(name, value)
 
 
 @pytest.fixture
@@ -97,7 +86,7 @@ def test_memory_limit_raises_memory_error(installed, monkeypatch):
         Mumps(checks.system_of(gallery.laplacian((15, 16, 17)))).factor(0.0)
 
 
-@pytest.mark.parametrize("job", ["answers", "caught_errors"])
+@pytest.mark.parametrize("job", ["answers", "caught_errors", "refinement"])
 def test_two_ranks_finish_together(two_ranks, job):
     done = two_ranks(job)
     assert done.returncode == 0, done.stderr

@@ -7,13 +7,18 @@ import numpy as np
 import scipy.linalg as la
 
 from .. import blocks
-from ..arrays import EPS, TINY, Array, random_block
+from ..arrays import EPS, TINY, Array, Trans, random_block
 from ..errors import Breakdown
+from ..pencil import Pencil
 from ..scaling import over, times
 from ..structure import Symmetry
 from .bounds import two_sided_estimates
 from .quotient import Side, two_sided
 from .small import clusters, distances, overlap_order, phases, symmetrised
+
+
+#: Column j of a block through (A − σⱼM)⁻¹ or its adjoint, with σⱼ just beside the j-th value.
+Inversion = Callable[[Array, Array, Trans], Array]
 
 
 @dataclass
@@ -59,9 +64,12 @@ def definite_pairs(side: Side, bounds: Array, overlaps: Array) -> Pairs:
 
 
 def general_pairs(
-    right: Side, left: Side | None, symmetry: Symmetry | None, start: Array, left_error: float
+    right: Side, left: Side | None, symmetry: Symmetry | None, start: Array, left_error: float, invert: Inversion | None
 ) -> Pairs:
-    """``symmetry`` is given if the subspace is full; ``left_error`` is the angle by which ``left`` may be off."""
+    """``symmetry`` is given if the subspace is full; ``left_error`` is the angle by which ``left`` may be off.
+
+    ``invert`` is given if eigenvectors may be corrected one by one.
+    """
     pencil, T, G = right.pencil, right.T, None
     if left is not None:
         try:
@@ -84,17 +92,14 @@ def general_pairs(
     order = overlap_order(overlaps / lengths)
     turn = np.append(phases(overlaps[:, order].diagonal()), np.ones(len(order) - len(overlaps)))
     values, V = values[order], blocks.product(V.take(order, 1), (turn / lengths[order]).astype(complex))
-    R, MV = pencil.residual(V, values)
-    backward = pencil.backward_errors(*pencil.user_norms(V, R), values)
+    V, R, MV, backward = _corrected(pencil, values, V, invert, "N")
     if left is None:
         unknown = np.full(len(values), np.inf)
         return Pairs(values, times(columns, V), None, backward, unknown, unknown.copy())
 
-    W = blocks.product(left.X, K[:, order])
+    W, _, _, other = _corrected(left.pencil, values.conj(), blocks.product(left.X, K[:, order]), invert, "H")
     pairing = blocks.column_dots(MV, W)
-    W = blocks.product(W, 1 / np.where(np.abs(pairing) > 1e-100, pairing, 1e-100))
-    norms = left.pencil.user_norms(W, left.pencil.residual(W, values.conj())[0])
-    backward = np.maximum(backward, pencil.backward_errors(*norms, values))
+    W, backward = blocks.product(W, 1 / np.where(np.abs(pairing) > 1e-100, pairing, 1e-100)), np.maximum(backward, other)
     noise = 0 if pencil.explicit else pencil.noise(V, MV) * blocks.column_norms(MV)
     spill = blocks.column_norms(W) * (left_error * blocks.column_norms(R) + noise)
     reach = blocks.column_dots(np.abs(W), np.abs(R) + EPS * np.abs(MV * values))
@@ -104,7 +109,27 @@ def general_pairs(
     except np.linalg.LinAlgError:
         E = np.full((len(values),) * 2, np.inf)
     bounds = two_sided_estimates(values, E, spill, reach)
-    return Pairs(values, times(columns, V), times(pencil.scaling.rows, W), backward, bounds, norms[1])
+    W = times(pencil.scaling.rows, W)
+    return Pairs(values, times(columns, V), W, backward, bounds, blocks.column_norms(W))
+
+
+def _corrected(
+    pencil: Pencil, values: Array, V: Array, invert: Inversion | None, trans: Trans
+) -> tuple[Array, Array, Array, Array]:
+    """Vectors, residuals, MV and backward errors, after a correction of each vector that needs one.
+
+    A vector made from a balanced basis can be poor in the user's norm, if it is small where the basis is large.
+    """
+    R, MV = pencil.residual(V, values)
+    errors = pencil.backward_errors(*pencil.user_norms(V, R), values)
+    poor = np.flatnonzero(errors > 16 * EPS)
+    if invert is None or not len(poor):
+        return V, R, MV, errors
+    trial = V[:, poor] - invert(values[poor], R.take(poor, 1), trans)
+    trial *= pencil.user_norms(V[:, poor], trial)[1] / pencil.user_norms(trial, trial)[1]
+    better = _corrected(pencil, values[poor], blocks.as_block(trial), None, trans)[3] < errors[poor]
+    V[:, poor[better]] = trial[:, better]
+    return _corrected(pencil, values, V, None, trans)
 
 
 def _eigenvectors(T: Array, overlaps: Callable[[], Array]) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ def _moved(side: Side, values: Array) -> Side:
     change = values - side.T
     if not change.any():
         return side
-    if (np.abs(change) * side.mass_norms > 1e3 * side.residual_norms).any():
+    if (np.abs(change) * side.mass_norms > 0.99 * side.residual_norms).any():
         R = side.pencil.residual(side.X, values, side.R)[0]
     else:
         R = blocks.product(side.MX, -change, side.R, side.R)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import blocks
 from ..accuracy.pairs import Pairs
-from ..accuracy.small import nearest_order
+from ..accuracy.small import distances, nearest_order
 from ..arrays import EPS, Array
 from ..methods.base import Iterate
 from ..methods.loop import LAST_DIGIT, Outcome
@@ -24,18 +24,25 @@ def audit(run: Run, iterate: Iterate, start: Start, given: Given) -> Result:
     inner = Run(run.plan, quiet=True)
     refined = inner.refine(iterate, start)
     run.tied, run.method = inner.tied, inner.method
-    if iterate.left is None and refined.converged:
-        iterate = iterate._replace(left=refined.iterate.left)
     outcome = Outcome(iterate, message="measured without refining")
     pairs = eigenpairs(run, outcome, start)
+    truth = eigenpairs(inner, refined, start) if refined.converged else None
+    if pairs.left is None and truth is not None and truth.left is not None:
+        # The start has no left side to measure, so the result takes the true one.
+        order = _matching(pairs.values, truth.values)
+        scaling, outcome.iterate = run.pencil.scaling, iterate._replace(left=refined.iterate.left)
+        W, MV = truth.left.take(order, 1), over(scaling.rows, run.pencil.times_M(over(scaling.columns, pairs.right)))
+        pairs.left, pairs.conditions = W / blocks.column_dots(MV, W), truth.conditions[order]
     if given.values is not None and np.isfinite(given.values).all():
         pairs = _as_given(run, pairs, given)
     missing = None
-    if refined.converged:
-        truth = eigenpairs(inner, refined, start)
+    if truth is not None:
         order = _matching(pairs.values, truth.values)
         error = np.abs(pairs.values - truth.values[order])
-        pairs.bounds = (1 + 1e-3) * error + truth.bounds[order] + 2 * EPS * np.abs(pairs.values)
+        # Where errors exceed gaps there is no telling which value is which, so the bound covers each choice.
+        reach = distances(pairs.values, truth.values[order])
+        rivals = distances(truth.values[order]) <= 2 * (error + error[:, None])
+        pairs.bounds = np.where(rivals, 1.001 * reach + truth.bounds[order], 0).max(axis=1) + 2 * EPS * np.abs(pairs.values)
         target = max(run.options.tol or 0, LAST_DIGIT)
         exact = error <= target * np.abs(pairs.values) + truth.bounds[order]
         outcome.converged = bool(exact.all() and pairs.backward_errors.max() <= target)

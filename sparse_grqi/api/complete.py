@@ -10,7 +10,7 @@ from ..accuracy.inertia import Inertia, is_definite
 from ..accuracy.quotient import Side, measure
 from ..arrays import Array
 from ..errors import Breakdown
-from ..methods.base import Iterate
+from ..methods.base import Iterate, spacing
 from ..methods.loop import Outcome
 from ..methods.search import Edge, Search
 from ..methods.start import Start
@@ -43,8 +43,9 @@ class Census:
 
     @cached_property
     def _shifts(self) -> Shifts:
-        shifts = self._plan.shifts
-        return shifts if shifts is not None and shifts.solver.direct else self._plan.use(self._plan.direct())
+        plan = self._plan
+        shifts = plan.shifts or plan.use(plan.direct())
+        return shifts if shifts.solver.direct else Shifts(plan.problem, plan.direct(), tally=plan.tally)
 
     @cached_property
     def inertia(self) -> Inertia:
@@ -54,6 +55,14 @@ class Census:
         """Certain counts a little outside an interval."""
         noise = noise or self.inertia.rounding
         return self.inertia.beside(low, -1e-6 * abs(low) - 100 * noise), self.inertia.beside(high, 1e-6 * abs(high) + 100 * noise)
+
+    def widened(self, window: Window, gap: float) -> tuple[float, float]:
+        """The ends of a window, moved outwards by a part of ``gap`` where that takes in no eigenvalue."""
+        low, high = (
+            next((point for part in (0.3, 0.03) if self.inertia.below(point := end + outward * part * gap) == count), end)
+            for (end, count), outward in zip(window, (-1, 1), strict=True)
+        )
+        return low, high
 
     def gather(self, outcome: Outcome | None, windows: list[Window]) -> tuple[Outcome | None, int]:
         """The outcome with every eigenpair of the windows added, and how many it lacks even so."""
@@ -107,7 +116,9 @@ def complete_range(run: Run, outcome: Outcome) -> tuple[Outcome, int | None, tup
         return census.refined(found.X.take(inside, 1)), missing, None
     if missing:
         larger.converged, larger.message = False, f"converged, but {missing} eigenvalues in the range were not found"
-    return larger, missing, None if missing else (window[0][0], window[1][0])
+        return larger, missing, None
+    # At full accuracy the linear bounds are at rounding level already, and no gap is worth a factorisation.
+    return larger, 0, census.widened(window, float(spacing(found).max())) if run.options.tol else None
 
 
 def count_missing(run: Run, outcome: Outcome) -> int | None:

@@ -1,19 +1,23 @@
 """From the last iterate to the result: eigenpairs, bounds and an honest verdict."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from .. import blocks
 from ..accuracy.bounds import Probe, probe_bounds, residual_bounds
 from ..accuracy.pairs import Pairs, definite_pairs, general_pairs
 from ..accuracy.quotient import Side
-from ..arrays import Array
+from ..arrays import EPS, Array, Trans
 from ..errors import Breakdown
+from ..methods.base import spacing
 from ..methods.loop import LAST_DIGIT, Outcome
 from ..methods.placement import Spectrum
 from ..methods.start import Start
 from ..problem import Problem
 from ..result import Result, Stats
-from ..shifts import Job, Shifted
+from ..shifts import Job, Shifted, plain
 from ..solvers.krylov import solve_iteratively
 from .run import Run, left_side
 
@@ -29,11 +33,23 @@ def eigenpairs(run: Run, outcome: Outcome, start: Start, window: tuple[float, fl
         left = left_side(run.pencil, run.left_span(outcome.iterate))
     # Short of convergence nothing limits the error of the left vectors, so all of the residual counts.
     left_error = min(max(100 * outcome.error, 1e-10), 4.0) if outcome.converged else 4.0
-    pairs = general_pairs(right, left, run.symmetry if run.tied else None, start.columns(), left_error)
+    invert = partial(_invert, run.plan.shifts, right) if outcome.converged and run.plan.is_direct and not run.options.tol else None
+    pairs = general_pairs(right, left, run.symmetry if run.tied else None, start.columns(), left_error, invert)
     if not outcome.converged:  # first-order estimates hold only while they are small beside the eigenvalues
         reach = np.abs(pairs.values).max()
         pairs.bounds[(pairs.bounds > 0.1 * reach) | (pairs.backward_errors > 1e-3)] = np.inf
     return pairs
+
+
+def _invert(shifts: Any, side: Side, values: Array, R: Array, trans: Trans) -> Array:
+    noise = float(side.noise.max())
+    near = (values if trans == "N" else values.conj()) + max(1e3 * noise, 1e-7 * float(spacing(side).max()))
+    jobs = [Job(plain(shift), noise, (R[:, j : j + 1], trans)) for j, shift in enumerate(near)]
+    return np.hstack(shifts.map(_solve, jobs, keep=False))
+
+
+def _solve(_: Problem, factor: Shifted, b: Array, trans: Trans) -> Array:
+    return factor.solve(b, trans)
 
 
 def _definite_bounds(run: Run, outcome: Outcome, window: tuple[float, float] | None) -> Array:
@@ -41,6 +57,10 @@ def _definite_bounds(run: Run, outcome: Outcome, window: tuple[float, float] | N
     bounds, probes = np.full(len(side.T), np.inf), outcome.probes
     if run.pencil.M is None:
         bounds = residual_bounds(side, blocks.gram(side.R, side.R), window)
+    elif run.options.tol == 0:
+        bounds = _mass_bounds(side, window)
+    if run.options.tol == 0 and np.isfinite(bounds).all():  # a fixed amount of work was asked for
+        return bounds
     if probes is None and shifts is not None and not (bounds <= 1e-12 * np.abs(side.T)).all():
         if shifts.solver.direct:
             spectrum, everything = Spectrum(side), np.arange(len(side.T))
@@ -77,12 +97,22 @@ def _mass_bounds(side: Side, window: tuple[float, float] | None) -> Array:
     return np.full(len(side.T), np.inf)
 
 
+def _is_hopeless(outcome: Outcome, pairs: Pairs) -> bool:
+    """Whether no digit is certain, and not for a Jordan block inside: the two subspaces are all but orthogonal."""
+    right, left = outcome.iterate
+    if left is None or pairs.bounds.max() <= np.abs(pairs.values).max():
+        return False
+    return bool(np.linalg.svd(blocks.gram(left.X, blocks.orthonormal(right.MX)), compute_uv=False)[-1] < EPS)
+
+
 def build_result(run: Run, outcome: Outcome, pairs: Pairs, missing: int | None = None) -> Result:
     pencil, plan, scaling = run.pencil, run.plan, run.pencil.scaling
     converged, message = outcome.converged, outcome.message
     worst = float(pairs.backward_errors.max())
     if converged and worst > 30 * max(run.options.tol or 0, LAST_DIGIT):
         converged, message = False, "the subspaces settled, but the eigenvectors on their two sides do not fit"
+    if converged and not pencil.definite and _is_hopeless(outcome, pairs):
+        converged, message = False, "the residuals are small, but the eigenvalues are too ill-conditioned to trust"
     if not converged:
         message += f"; the backward error is {worst:.1e}"
     if pairs.left is None:

@@ -140,7 +140,7 @@ class Plan:
         if not work or self._remote:
             return False, True
         fits = size < 0.5 * free_memory()
-        if self.options.method == "grqi":
+        if self.options.method in ("grqi", "shared"):
             return not fits, fits
         # Both in units of one multiplication of the factorisation, as measured on meshes.
         sweep = (pencil.A.nnz + 12 * pencil.n) * (8 + 8 * np.ceil(p / 8))
@@ -150,7 +150,7 @@ class Plan:
     def _methods(self, shifts: Shifts, goal: Goal) -> Iterator[Method]:
         name, pencil, solver = self.options.method, self.problem.pencil, shifts.solver
         kinds: list[Callable[[Shifts, Goal], Method]]
-        if not solver.direct and name != "grqi":
+        if not solver.direct:  # a nearly singular system is beyond iteration; its projected form is not
             kinds = [ProjectedCg, Newton] if pencil.definite else [Newton]
         elif name != "auto":
             kinds = [_METHODS[name]]

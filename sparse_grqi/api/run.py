@@ -147,7 +147,7 @@ class Run:
 
     def _report(self, method: str, iterate: Iterate, move: Move) -> None:
         values, change = iterate.right.values * self.pencil.scaling.unit, move.error
-        step = Step(len(self.history) + 1, method, values, iterate.backward_error, change if change < np.inf else np.nan)
+        step = Step(len(self.history) + 1, method, values, iterate.backward_error, min(change, 1.0) if change < np.inf else np.nan)
         self.history.append(step)
         log.info("step %d: backward error %.1e", step.iteration, step.backward_error)
         if self._bar is not None:

@@ -103,7 +103,7 @@ class Arpack:
         return V
 
     def overlooked(self, side: Side) -> Array | None:
-        """Vectors outside a converged subspace that rank above the k-th in it, from a fresh random start.
+        """Vectors outside a converged subspace that rank with or above the k-th in it, from a fresh random start.
 
         One Krylov sequence holds a single vector of each eigenspace, which is how copies get lost.
         """
@@ -128,7 +128,7 @@ class Arpack:
                 if pairs is None or part.merit(pairs[0])[0] + 3 * tol * abs(pairs[0][0]) < last:
                     break
             else:
-                if part.merit(pairs[0])[0] > last + 1e-7 * abs(pairs[0][0]):
+                if part.merit(pairs[0])[0] > last - 1e-7 * abs(pairs[0][0]):
                     found.append(pairs[1])
         return np.hstack(found) if found else None
 

@@ -100,8 +100,16 @@ class Solve:
             larger = self._refined(np.hstack([outcome.iterate.right.X, more]))
             if not larger.converged:
                 break
+            before, after = (self._merit(found) for found in (outcome, larger))
+            if (after <= before + 1e-13 * np.abs(before)).all():
+                return outcome
             outcome = larger
         return replace(outcome, converged=False, message="converged, but a better eigenvalue may have been missed")
+
+    def _merit(self, outcome: Outcome) -> Array:
+        """The merits of the wanted values in an outcome."""
+        values = outcome.iterate.right.values
+        return np.concatenate([part.merit(part.image(values[part.choose(values)])) for part in self._wanted.parts()])
 
     def _counted(self, outcome: Outcome | None) -> tuple[Outcome, int]:
         """The outcome with all that rank above its k-th value added, and how many it still lacks."""

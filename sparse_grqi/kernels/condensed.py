@@ -23,14 +23,14 @@ def solve_tridiagonal(
 ) -> None:  # fmt: skip
     """outⱼ = (A − σⱼM)⁻¹bⱼ, for one vector's worth of columns from ``column`` on.
 
-    The rows of ``constants`` are σ, ones, the value that replaces a smaller pivot, and the size below
-    which a result is flushed to zero. The factors are never stored: a first sweep marks the state of
+    The rows of ``constants`` are σ, ones, and the value that replaces a zero pivot. Decaying entries
+    are flushed to zero before they turn denormal. The factors are never stored: a first sweep marks the state of
     the elimination every CHUNK rows, and the sweep back redoes each chunk in cache.
     """
     n, p, v = B.shape[0], B.shape[1], width(B)
     count = p - column
     shifts, one = load(constants, column, count), load(constants, p + column, count)
-    least, flush = load(constants, 2 * p + column, count), load(constants, 3 * p + column, count)
+    least, vanishing, flush = load(constants, 2 * p + column, count), 1e-140 * one, 1e-250 * one
     nothing = next1 = next2 = zero(B)
     chunks = (n + CHUNK - 1) // CHUNK
     d, e, y = _entry(a, m, 1, 0, one, shifts), _entry(a, m, 2, 0, one, shifts), load(B, column, count)
@@ -47,7 +47,7 @@ def solve_tridiagonal(
             if i + 1 < n:
                 left, middle = _entry(a, m, 0, i + 1, one, shifts), _entry(a, m, 1, i + 1, one, shifts)
                 right, b = _entry(a, m, 2, i + 1, one, shifts), load(B, (i + 1) * p + column, count)
-            d = if_larger(d, least, d, least)
+            d = if_larger(d, vanishing, d, least)
             inverse = reciprocal(if_larger(left, d, left, d))
             u1, u2 = inverse * if_larger(left, d, middle, e), inverse * if_larger(left, d, right, nothing)
             z, below = inverse * if_larger(left, d, b, y), nothing - if_larger(left, d, d, left)

@@ -38,6 +38,8 @@ class Budget(NamedTuple):
     tolerance: float
     #: The residual that may be due to no more than mixing within a cluster that rounding cannot resolve.
     blur: float
+    #: True if the group is no more than such a cluster, as its shift sees it.
+    tight: bool
     #: The most blocks of full width to add.
     steps: int
 
@@ -57,7 +59,7 @@ class Cycle:
 
 def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: bool = False) -> Cycle:
     """Expand the space within the budget. ``far`` says that the correction is large and its equation linear."""
-    enough, tolerance, blur, steps = budget
+    enough, tolerance, blur, tight, steps = budget
     p, definite = len(group.T), group.T.ndim == 1
     shifted = (np.diag(group.T) if definite else group.T) - factor.shift * np.eye(p)
     try:
@@ -81,8 +83,8 @@ def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: 
             probe = Probe(factor.shift, coefficients, G) if definite else None
             if before <= enough and not (basis.weighted and _has_infinite_part(W, group.X)):
                 return Cycle(None, before, before, 0.0, probe=probe)
-            tolerance = max(tolerance, blur) if definite or before > blur else tolerance
-        elif before <= blur and np.abs(Y[p:]).max() > 1e4 * before:
+            tolerance = max(tolerance, blur) if tight and (definite or before > blur) else tolerance
+        elif before <= blur and np.abs(Y[p:]).max() > 1e-3:
             residual = np.inf  # it was such mixing, and following it would lead anywhere in the cluster
             break
         # Directions in which the start has converged stay out. Later ones cannot be judged in advance.

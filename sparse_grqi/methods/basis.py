@@ -49,6 +49,7 @@ class Basis:
                 if cancelled or (np.abs(C) ** 2 > 1e-28 * G.diagonal().real).any():
                     W = blocks.product(V, -C, W, W)
             C = np.vstack(again)
+            cancelled |= (np.linalg.norm(C, axis=0) ** 2 > 1e-4 * G.diagonal().real).any()
             coefficients = coefficients + C
             G = blocks.gram(W, self.weigh(W)) if cancelled else G - blocks.adjoint(C) @ C
         return W, coefficients, (G + blocks.adjoint(G)) / 2

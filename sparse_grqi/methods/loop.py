@@ -76,7 +76,7 @@ class Loop:
         move = Move(iterate.right.X)
         while self.steps < self._maxiter or (not fixed and self._is_small(iterate)):
             move = method.step(iterate)
-            stagnant = 0.25 * error < move.error <= move.floor
+            stagnant = 0.25 * error < move.error <= move.floor and not move.replanned
             if not fixed and (move.error <= self._angle or stagnant) and self._is_small(iterate, 4 if stagnant else 1):
                 return self._success(iterate, near, move.error, move.probes)
             if self.steps == self._maxiter:

@@ -69,7 +69,8 @@ class Newton:
         """Block elimination, at a shift far enough beside the eigenvalue for it to be stable."""
         noise = float(side.noise.max())
         value = value if equation.trans == "N" else value.conjugate()
-        offset = offset_from(side.T, value, 100 * noise, 1e10)
+        least = 1e-8 * float(spacing(side).min()) if side.backward_errors.max() < 1e-7 else 0.0
+        offset = offset_from(side.T, value, max(100 * noise, least), 1e10)
         job = Job(plain(value + np.copysign(offset, value.real)), noise, (equation._replace(pencil=None), b))
         return self._shifts.map(_eliminate, [job])[0]
 

@@ -47,13 +47,7 @@ class Shared:
         move = Move(right.X, error=0.0)
         for (shift, *cycles), budget, members in zip(outcomes, budgets, plan.values(), strict=True):
             for cycle in filter(None, cycles):
-                log.debug("shift %s: residual %.1e to %.1e, correction %.1e", shift, cycle.before, cycle.after, cycle.size)
-                done = cycle.after <= max(budget.blur, budget.enough)
-                move.error = max(move.error, min(cycle.before, cycle.size + cycle.after) if done else cycle.before)
-                move.floor = max(move.floor, 2 * budget.blur, 1e-10 if done else 0)
-                if not done and cycle.after > 1e-4 * cycle.before:
-                    self._slow[shift] = 1 if cycle.after < 1e-2 * cycle.before else 2
-                    move.replanned |= len(spectrum.split(members, 1)) > 1
+                self._judge(move, shift, cycle, budget, len(spectrum.split(members, 1)) > 1)
         rights, lefts = [outcome[1] for outcome in outcomes], [outcome[2] for outcome in outcomes]
         if right.pencil.definite:
             move.right, move.values = _gather_ritz(right, list(plan.values()), rights)
@@ -67,6 +61,22 @@ class Shared:
             if all(cycle is not None and cycle.after < 1e-5 for cycle in lefts):
                 move.left = np.hstack([_spanning(cycle.update, right.X) for cycle in lefts])
         return move
+
+    def _judge(self, move: Move, shift: complex, cycle: Cycle, budget: Budget, divisible: bool) -> None:
+        """Enter a cycle's error in the move, and mark its shift for splitting if it served poorly."""
+        before, after = cycle.before, cycle.after
+        log.debug("shift %s: residual %.1e to %.1e, correction %.1e", shift, before, after, cycle.size)
+        done = after <= max(budget.blur, budget.enough)
+        # Far from normality, a shift between eigenvalues can magnify rounding errors more than the errors sought.
+        magnifies = done and divisible and 1e-9 > before > max(1e-12, 300 * cycle.size, budget.blur, budget.enough)
+        if magnifies or (not done and after > 1e-4 * before):
+            self._slow[shift] = 1 if after < 1e-2 * before and not magnifies else 2
+            move.replanned |= divisible
+        if done and not magnifies:
+            move.error, move.floor = max(move.error, min(before, cycle.size + after)), max(move.floor, 1e-10)
+        else:
+            move.error = max(move.error, before)
+        move.floor = max(move.floor, 2 * budget.blur)
 
     def _replan(self, spectrum: Spectrum) -> dict[complex, Array]:
         """Shifts and the eigenvalues of each: the old shifts where they still suit and were fast enough."""
@@ -99,10 +109,10 @@ class Shared:
         values, pencil = spectrum.values[members], spectrum.side.pencil
         angle = self._goal.angle or EPS
         tight = spectrum.disc(members)[1] < spectrum.standoff(members)
-        blur = 8 * EPS * np.abs(values).max() / np.abs(values - shift).min() if tight else 0.0
+        blur = 8 * EPS * np.abs(values).max() / np.abs(values - shift).min()
         steps = int(min(10 + self._shifts.solver.cost, 24) + 32 / len(members))
         room = min(4e9 / (16 * pencil.n), 800) / len(members)
-        return Budget(angle, 0.25 * angle, blur, int(max(min(steps, room), 4)))
+        return Budget(angle, 0.25 * angle, blur, tight, int(max(min(steps, room), 4)))
 
 
 def _divide(side: Side, spectrum: Spectrum, plan: dict[complex, Array], own: Array | None) -> list[tuple[Array, Group]]:

@@ -58,7 +58,8 @@ def _by_shape(system: System, factorisations: int) -> str:
     if n <= 200 or density > 0.2:
         # The reduction to Hessenberg form takes about as long as 20 LU factorisations.
         return "hessenberg" if system.M is None and n > 200 and factorisations > 20 else "dense"
-    return "supernodal"
+    # PARDISO pivots and needs no compiling, but on large matrices it has half the speed or less.
+    return "pardiso" if pardiso.available() and density * n**2 < 3e5 else "supernodal"
 
 
 def factorisation_forecast(system: System) -> tuple[float, float]:

@@ -49,7 +49,7 @@ class Tridiagonal(Solver):
         if not self.system.real:
             a, m = a.astype(complex, copy=False), m.astype(complex, copy=False)
         least = np.maximum(EPS / 16 * (self._sizes[0] + np.abs(shifts) * self._sizes[1]), 1e-100)
-        constants = np.array([shifts if trans == "N" else shifts.conj(), np.ones(p), least, np.full(p, 1e-250)], B.dtype)
+        constants = np.array([shifts if trans == "N" else shifts.conj(), np.ones(p), least], B.dtype)
         out, lanes = blocks.aligned(B.shape, B.dtype), 64 // B.itemsize
 
         def strip(column: int) -> None:
