@@ -5,7 +5,6 @@
 AB13DD needs minutes at the largest order, which ``--quick`` leaves out.
 """
 
-import argparse
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -75,16 +74,3 @@ def measure(orders: tuple[int, ...]) -> Iterator[dict]:
 def rows(quick: bool = False) -> list[dict]:
     """``ours`` and ``peer`` are seconds; ``difference`` is relative, and positive if our norm is larger."""
     return list(measure(QUICK_ORDERS if quick else ORDERS))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Time hinf_norm beside SLICOT's AB13DD.")
-    parser.add_argument("--quick", action="store_true", help="small orders only")
-    quick = parser.parse_args().quick
-    print("kind              n   ours, s  AB13DD, s  speed-up  difference  certified")
-    for row in measure(QUICK_ORDERS if quick else ORDERS):
-        print(
-            f"{row['kind']:<13}{row['n']:>6}{row['ours']:>10.3f}{row['peer']:>11.3f}"
-            f"{row['peer'] / row['ours']:>10.2f}{row['difference']:>12.1e}  {row['certified']}",
-            flush=True,
-        )

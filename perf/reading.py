@@ -3,12 +3,11 @@
 Run ``python perf/reading.py [--quick]``.
 """
 
-import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from sparse_grqi.io import AssumptionWarning, read_matrix
+
+from .report import Table
 
 Reader = Callable[[Path], Any]
 
@@ -135,6 +136,14 @@ def rows(quick: bool = False) -> list[dict[str, Any]]:
     return table
 
 
-if __name__ == "__main__":
-    for row in rows(quick="--quick" in sys.argv):
-        print(", ".join(f"{key}={f'{x:.3g}' if isinstance(x, float) else x}" for key, x in row.items()))
+def tables() -> Iterator[Table]:
+    lines = [
+        [
+            row["format"], f"{row['entries']:,}", f"{row['entries_per_second'] / 1e6:.1f}",
+            f"{row['time_ratio']:.2f} × {row['peer']}" if row["peer"] else "",
+            f"{row['peak_bytes_per_entry_at_quarter_size']:.0f} / {row['peak_bytes_per_entry']:.0f}",
+        ]
+        for row in rows()
+    ]  # fmt: skip
+    header = ["Format", "Entries", "Million entries a second", "Our time", "Peak bytes an entry, at a quarter / full size"]
+    yield Table("reading", header, lines)

@@ -3,6 +3,7 @@
 Blocks are C-ordered float64 or complex128. Small ones go to NumPy, which needs no compiling.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _SMALL = 50_000
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """An uninitialised array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
@@ -33,6 +34,8 @@ def as_block(X: Array, dtype: Any = np.float64) -> Array:
 
 
 def copy(X: Array, dtype: Any) -> Array:
+    if X.size < _SMALL // 10:
+        return np.array(X, dtype, order="C")
     out = aligned(X.shape, dtype)
     over_rows(lambda first, last: np.copyto(out[first:last], X[first:last], "unsafe"), len(X), X.size)
     return out
@@ -163,4 +166,4 @@ def sine_between(Q: Array, X: Array) -> float:
 
 
 def spectral_norm(C: Array) -> float:
-    return float(np.linalg.norm(C, 2)) if np.isfinite(C).all() else np.inf
+    return float(np.linalg.svd(C, compute_uv=False).max(initial=0)) if np.isfinite(C).all() else np.inf

@@ -37,6 +37,13 @@ def _rounding(side: Side) -> Array:
     return own if side.pencil.explicit else own + 4 * side.noise * side.mass_norms * side.lengths
 
 
+def residual_gram(side: Side) -> Array:
+    """RᴴR, or only its diagonal if no two values are close enough for the rest to matter."""
+    norms = side.residual_norms
+    apart = distances(side.T) > norms[:, None] + norms
+    return np.diag(norms**2) if apart.sum() == len(norms) * (len(norms) - 1) else blocks.gram(side.R, side.R)
+
+
 def residual_bounds(side: Side, gram: Array, window: tuple[float, float] | None = None) -> Array:
     """Bounds for a definite side from RᴴM⁻¹R. ``window`` is an interval that holds no other eigenvalues."""
     radii, groups = _radii(side.T, gram)

@@ -57,35 +57,44 @@ class Side:
         return self.pencil.noise(self.X, self.MX) + EPS * own
 
 
-def measure(pencil: Pencil, X: Array, guess: Array | None = None, keep: bool = False) -> Side:
+def measure(pencil: Pencil, X: Array, guess: Array | None = None, keep: bool = False, rough: bool = False) -> Side:
     """The side that X spans; ``guess`` holds the Rayleigh quotients of its columns, if they are known.
 
-    X may be overwritten, unless ``keep`` is set.
+    X may be overwritten, unless ``keep`` is set. With ``rough``, columns that are Ritz vectors to single
+    precision, and no better than that as eigenvectors, are taken as they are.
     """
     if not pencil.definite:
         return _least_squares(pencil, blocks.orthonormal(X))
-    values = np.zeros(X.shape[1]) if guess is None else guess
-    R, kept = None, X if keep else None
+    values, R, kept = guess, None, X if keep else None
+    if values is None:
+        R = pencil.times_A(X)
+        values = blocks.column_dots(X, R).real  # the quotients, if the columns have length 1
     for attempt in range(6):
         R, MX = pencil.residual(X, values, R)
         G, F = blocks.gram(X, MX), blocks.gram(X, R)
+        if attempt == 0 and guess is None and not np.abs(G.diagonal()).max() < 2:
+            values, F = np.zeros(len(G)), blocks.gram(X, pencil.times_A(X))
         if not np.isfinite(F).all():
             raise Breakdown("a solve gave values that are not finite")
         if np.abs(G - np.eye(len(G))).max() <= 1e-6:
-            rotation, settled = _small_rotation(values, F, G)
-            if rotation is None or attempt >= 3:
-                return _moved(Side(pencil, X, MX, values, R), settled)
-            X, values = blocks.product(X, rotation, out=None if X is kept else X), settled
+            C, settled = _small_rotation(values, F, G)
+            side = Side(pencil, X, MX, values, R)
+            if C is None or attempt >= 3:
+                return _moved(side, settled)
+            if rough and np.abs(C - np.eye(len(C))).max() < 1e-7 and (side := _moved(side, settled)).backward_errors.max() > 1e-12:
+                return side
+            values = settled
         elif (C := blocks.whitener(G, 1e-10 if attempt == 0 else 1e-15)) is not None:
             H = blocks.adjoint(C) @ (G * values + F) @ C
             values, W = la.eigh((H + blocks.adjoint(H)) / 2)
             values, C = keep_order(values, C @ W, G @ C @ W)
-            X = blocks.product(X, C, out=None if X is kept else X)
         elif attempt == 0:
-            X, values = blocks.orthonormal(X), 0 * values
+            X, values = blocks.orthonormal(X), np.zeros(len(G))
+            continue
         else:
-            spectrum = np.linalg.eigvalsh(G)
-            raise Indefinite if spectrum[0] < -1e-8 * pencil.norms[1] else Breakdown("M vanishes on the subspace")
+            indefinite = np.linalg.eigvalsh(G)[0] < -1e-8 * pencil.norms[1]
+            raise Indefinite if indefinite else Breakdown("M vanishes on the subspace")
+        X = blocks.product(X, C, out=None if X is kept else X)
     raise Breakdown("the subspace has no M-orthonormal basis")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import blocks
-from ..accuracy.bounds import Probe, probe_bounds, residual_bounds
+from ..accuracy.bounds import Probe, probe_bounds, residual_bounds, residual_gram
 from ..accuracy.pairs import Pairs, definite_pairs, general_pairs
 from ..accuracy.quotient import Side
 from ..arrays import EPS, Array, Trans
@@ -56,7 +56,7 @@ def _definite_bounds(run: Run, outcome: Outcome, window: tuple[float, float] | N
     side, shifts = outcome.iterate.right, run.plan.shifts
     bounds, probes = np.full(len(side.T), np.inf), outcome.probes
     if run.pencil.M is None:
-        bounds = residual_bounds(side, blocks.gram(side.R, side.R), window)
+        bounds = residual_bounds(side, residual_gram(side), window)
     elif run.options.tol == 0:
         bounds = _mass_bounds(side, window)
     if run.options.tol == 0 and np.isfinite(bounds).all():  # a fixed amount of work was asked for

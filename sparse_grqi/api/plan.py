@@ -142,16 +142,20 @@ class Plan:
         fits = size < 0.5 * free_memory()
         if self.options.method in ("grqi", "shared"):
             return not fits, fits
-        # Both in units of one multiplication of the factorisation, as measured on meshes.
-        sweep = (pencil.A.nnz + 12 * pencil.n) * (8 + 8 * np.ceil(p / 8))
-        cycles = 50 if multigrid_suits and amg.is_scalar_diffusion(pencil.A) else 400 if multigrid_suits else 2000
-        return not fits or work + 300 * size > 30 * cycles * sweep * (1 if pencil.definite else 8), fits
+        # Seconds, as measured on meshes with two cores. Only their ratio matters, and no clock is read.
+        strips, scalar = np.ceil(p / 8), multigrid_suits and amg.is_scalar_diffusion(pencil.A)
+        cycles = (25 if scalar and pencil.M is None else 50) if multigrid_suits else 2000
+        traffic = 3 * pencil.A.nnz + (0 if pencil.M is None else pencil.M.nnz) + 40 * pencil.n
+        iterating = 3.5e-9 * cycles * traffic * (max(strips, 2) if pencil.definite else 6 * p)
+        return not fits or work / 5e9 + 2.5e-6 * pencil.n * strips > max(iterating, 0.25), fits
 
     def _methods(self, shifts: Shifts, goal: Goal) -> Iterator[Method]:
         name, pencil, solver = self.options.method, self.problem.pencil, shifts.solver
         kinds: list[Callable[[Shifts, Goal], Method]]
         if not solver.direct:  # a nearly singular system is beyond iteration; its projected form is not
             kinds = [ProjectedCg, Newton] if pencil.definite else [Newton]
+        elif name == "grqi" and not pencil.definite:
+            kinds = [Grqi, partial(Grqi, wary=True)]
         elif name != "auto":
             kinds = [_METHODS[name]]
         else:

@@ -157,7 +157,7 @@ def begin(plan: Plan, given: Given) -> tuple[Iterate, Start]:
         others = as_columns(given.left, "left", pencil.n, pencil.scaling.rows)
         if others.shape != columns.shape:
             raise ValueError(f"left has {others.shape[1]} columns, but X has {columns.shape[1]}: they must agree")
-    right = first_side(pencil, columns, "X")
+    right = first_side(pencil, columns, "X", rough=plan.options.tol is None and plan.options.maxiter != 0)
     start = Start(right, columns)
     if others is None or pencil.definite or not pencil.has_adjoint:
         return Iterate(right), start

@@ -119,7 +119,7 @@ class Run:
         angle = LAST_DIGIT if options.tol is None else options.tol and max(options.tol, LAST_DIGIT)
         goal = Goal(angle, not self.tied and self.pencil.has_adjoint)
         maxiter = DEFAULT_MAXITER if options.maxiter is None else options.maxiter - len(self.history)
-        loop = Loop(start, goal, maxiter, self._report)
+        loop = Loop(start, goal, maxiter, self._report, self.symmetry.left_from_right if self.tied and self.symmetry else None)
         with self._progress():
             outcome = loop.run(iterate, self.plan.attempts(iterate.right, goal))
         self.method = loop.method

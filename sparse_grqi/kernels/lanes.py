@@ -118,6 +118,17 @@ def at(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_primitive
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of an element, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, signature, args), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(2), _INT(1))
+
+    return types.void(array, types.intp), emit
+
+
+@_primitive
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """At most ``count`` elements from ``offset`` on; the other lanes are zero."""
 

@@ -1,4 +1,4 @@
-"""Left-looking supernodal factorisation K = L·D·Nᴴ without pivoting, and solves with it.
+"""Left-looking supernodal factorisation K = L·D·Nᴴ without pivoting.
 
 L and N are unit lower triangular on one pattern, and are the same array when K is Hermitian.
 A layout is ``(starts, rowptr, rows, offsets)``: supernode s owns columns [starts[s], starts[s+1]),
@@ -7,7 +7,7 @@ has the rows ``rows[rowptr[s]:rowptr[s+1]]``, its own first, and a C-ordered pan
 
 from ..arrays import Array
 from . import inner_kernel, kernel
-from .lanes import SLOTS, at, conj, load, madd, store, width, zero
+from .lanes import SLOTS, at, load, store, width
 from .symbolic import Graph
 from .tall import TILE, tile
 
@@ -107,52 +107,3 @@ def factor_panels(
                 for i in range(panel + (j + 1) * w + j, panel + height * w, w):
                     P[i] *= inverse
                 pivot = pivot.conjugate()
-
-
-@kernel
-def solve_panels(
-    column: int, order: Array, layout: Layout, L: Array, inverse: Array, N: Array, B: Array, out: Array,
-    x: Array, gathered: Array, sums: Array,
-) -> None:  # fmt: skip
-    """One vector's worth of columns of out = (L·D·Nᴴ)⁻¹B, from ``column`` on; ``inverse`` is 1/D."""
-    starts, rowptr, rows, offsets = layout
-    p, v = B.shape[1], width(B)
-    for i in range(order.size):
-        store(x, i * v, SLOTS, load(B, at(order, i) * p + column, p - column))
-    for s in range(starts.size - 1):
-        first, w, panel = starts[s], starts[s + 1] - starts[s], offsets[s]
-        index, height = rowptr[s], rowptr[s + 1] - rowptr[s]
-        for i in range(0, w, TILE):
-            if i:
-                tile(L, panel + i * w, w, 1, w - i, x, first * v, v, SLOTS, i, sums)
-            for r in range(i, min(i + TILE, w)):
-                total = load(sums, (r - i) * v, SLOTS) if i else zero(x)
-                for k in range(i, r):
-                    total = madd(at(L, panel + r * w + k), load(x, (first + k) * v, SLOTS), total)
-                store(x, (first + r) * v, SLOTS, load(x, (first + r) * v, SLOTS) - total)
-        for i in range(w, height, TILE):
-            tile(L, panel + i * w, w, 1, height - i, x, first * v, v, SLOTS, w, sums)
-            for r in range(min(TILE, height - i)):
-                row = at(rows, index + i + r) * v
-                store(x, row, SLOTS, load(x, row, SLOTS) - load(sums, r * v, SLOTS))
-        # The way back works on the conjugate, so that it multiplies by Nᵀ.
-        for k in range(first, first + w):
-            store(x, k * v, SLOTS, conj(at(inverse, k) * load(x, k * v, SLOTS)))
-    for s in range(starts.size - 2, -1, -1):
-        first, w, panel = starts[s], starts[s + 1] - starts[s], offsets[s]
-        index, height = rowptr[s], rowptr[s + 1] - rowptr[s]
-        for i in range(w, height, 32):
-            depth = min(32, height - i)
-            for r in range(depth):
-                store(gathered, r * v, SLOTS, load(x, at(rows, index + i + r) * v, SLOTS))
-            for j in range(0, w, TILE):
-                tile(N, panel + i * w + j, 1, w, w - j, gathered, 0, v, SLOTS, depth, sums)
-                for r in range(min(TILE, w - j)):
-                    row = (first + j + r) * v
-                    store(x, row, SLOTS, load(x, row, SLOTS) - load(sums, r * v, SLOTS))
-        for r in range(w - 1, -1, -1):
-            known = load(x, (first + r) * v, SLOTS)
-            store(out, at(order, first + r) * p + column, p - column, conj(known))
-            for k in range(r):
-                row = (first + k) * v
-                store(x, row, SLOTS, madd(-at(N, panel + r * w + k), known, load(x, row, SLOTS)))

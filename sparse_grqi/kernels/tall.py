@@ -2,7 +2,7 @@
 
 from ..arrays import Array
 from . import inner_kernel, kernel
-from .lanes import SLOTS, at, conj, load, madd, store, width, zero
+from .lanes import SLOTS, at, conj, load, madd, prefetch, store, width, zero
 
 TILE = 8
 
@@ -41,10 +41,15 @@ def tile(
 def add_gram(first: int, last: int, X: Array, Y: Array, G: Array, work: Array) -> None:
     """G += XᵀY over rows [first, last), for real blocks. ``work`` holds one tile."""
     p, q, w = X.shape[1], Y.shape[1], width(Y)
-    for i in range(first, last, 64):
+    for i in range(first, last, 32):
         for j in range(0, p, TILE):
             for c in range(0, q, w):
-                tile(X, i * p + j, 1, p, p - j, Y, i * q + c, q, q - c, min(64, last - i), work)
+                # The tiles stride through the rows, which the processor's own prefetcher does not follow.
+                for k in range(32 * TILE if c == 0 else 0, 0, -w):
+                    prefetch(X, (i + 64) * p + 32 * j + 32 * TILE - k)
+                for k in range(32 * w if j == 0 else 0, 0, -w):
+                    prefetch(Y, (i + 64) * q + 32 * c + 32 * w - k)
+                tile(X, i * p + j, 1, p, p - j, Y, i * q + c, q, q - c, min(32, last - i), work)
                 for r in range(min(TILE, p - j)):
                     g = (j + r) * q + c
                     store(G, g, q - c, load(G, g, q - c) + load(work, r * w, SLOTS))
@@ -58,6 +63,10 @@ def add_product(first: int, last: int, X: Array, C: Array, base: Array, out: Arr
     """
     p, q, w = X.shape[1], C.shape[1], width(C)
     for i in range(first, last, TILE):
+        for k in range(0, TILE * p, w):
+            prefetch(X, (i + 4 * TILE) * p + k)
+        for k in range(0, TILE * q if base.size else 0, w):
+            prefetch(base, (i + 4 * TILE) * q + k)
         for c in range(0, q, w):
             tile(X, i * p, p, 1, last - i, C, c, q, q - c, p, work[c * TILE :])
         for r in range(min(TILE, last - i)):
@@ -76,6 +85,8 @@ def column_dots(first: int, last: int, X: Array, Y: Array, out: Array) -> None:
         for c in range(0, p, width(X)):
             total = zero(X)
             for i in range(top, min(top + 128, last)):
+                prefetch(X, (i + 128) * p + c)
+                prefetch(Y, (i + 128) * p + c)
                 total = madd(conj(load(X, i * p + c, p - c)), load(Y, i * p + c, p - c), total)
             store(out, c, p - c, load(out, c, p - c) + total)
 

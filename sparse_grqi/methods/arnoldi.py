@@ -14,7 +14,7 @@ import scipy.linalg as la
 
 from .. import blocks
 from ..accuracy.bounds import Probe
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..errors import Breakdown
 from ..pencil import Pencil
 from ..shifts import Shifted
@@ -57,57 +57,74 @@ class Cycle:
     probe: Probe | None = None
 
 
+class _Estimate(NamedTuple):
+    """The subspace [basis]·Y + W·tail, one application of S beyond the projected problem's solution."""
+
+    residual: float
+    Y: Array
+    tail: Array
+    #: The diagonal of the inverse of S's block: for a definite pencil, λ − σ.
+    distances: Array
+
+
 def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: bool = False) -> Cycle:
     """Expand the space within the budget. ``far`` says that the correction is large and its equation linear."""
-    enough, tolerance, blur, tight, steps = budget
     p, definite = len(group.T), group.T.ndim == 1
-    shifted = (np.diag(group.T) if definite else group.T) - factor.shift * np.eye(p)
     try:
-        H = np.linalg.inv(shifted)
+        H = np.linalg.inv((np.diag(group.T) if definite else group.T) - factor.shift * np.eye(p))
     except np.linalg.LinAlgError:
         raise Breakdown("a shift fell on an eigenvalue of the quotient") from None
-    basis, lead, W = Basis(pencil, group.X, group.MX), -H, factor.solve(group.R)
-    best, probe, values = (np.inf, np.eye(p)), None, None
-    for step in range(3 * steps + 1):
-        W, coefficients, G = basis.orthogonalise(W)
-        H = H.astype(np.result_type(H, coefficients))
-        H[:, -len(lead) :] += coefficients @ lead
-        Y, inverse, defect = hermitian_subspace(H, p, factor.shift.real) if definite else general_subspace(H, p, far)
-        tail = lead @ Y[-len(lead) :] @ inverse  # S·Y·inverse = Y + W·tail
-        root, whitener = square_root(G, pencil, W)
-        scale = np.eye(p) if definite else np.linalg.inv(np.linalg.qr(Y, mode="r"))
-        directions, sizes, _ = la.svd(root @ tail @ scale, full_matrices=False, check_finite=False)
-        residual = max(sizes.max(initial=0), defect)
-        if step == 0:
-            before = max(residual, blocks.spectral_norm(root))
-            probe = Probe(factor.shift, coefficients, G) if definite else None
-            if before <= enough and not (basis.weighted and _has_infinite_part(W, group.X)):
-                return Cycle(None, before, before, 0.0, probe=probe)
-            tolerance = max(tolerance, blur) if tight and (definite or before > blur) else tolerance
-        elif before <= blur and np.abs(Y[p:]).max() > 1e-3:
-            residual = np.inf  # it was such mixing, and following it would lead anywhere in the cluster
-            break
-        # Directions in which the start has converged stay out. Later ones cannot be judged in advance.
-        wanted = directions[:, sizes > 0.1 * tolerance] if step == 0 else np.eye(len(root))
-        if residual <= tolerance or not wanted.size or len(H) >= min(pencil.n, (steps + 1) * p) or step == 3 * steps:
+    # Throughout, S·[basis] = [basis]·H + W·lead, with lead under the last block's columns.
+    basis, lead = Basis(pencil, group.X, group.MX), -H
+    W, coefficients, G = basis.orthogonalise(factor.solve(group.R))
+    H, (root, whitener) = H + coefficients @ lead, square_root(G, pencil, W)
+    latest = best = _estimate(H, lead, root, group, factor.shift, far)
+    before, probe = max(latest.residual, blocks.spectral_norm(root)), Probe(factor.shift, coefficients, G)
+    if before <= budget.enough and not (basis.weighted and _has_infinite_part(W, group.X)):
+        return Cycle(None, before, before, 0.0, probe=probe)
+    blurred = budget.tight and (definite or before > budget.blur)
+    tolerance = max(budget.tolerance, budget.blur if blurred else 0)
+    basis.local = before < 1e-2 and pencil.n > 50 * budget.steps * p
+    # Directions in which the start has converged stay out. Later ones cannot be judged in advance.
+    directions, sizes, _ = la.svd(root @ latest.tail, full_matrices=False, check_finite=False)
+    wanted, due, last = directions[:, sizes > 0.1 * tolerance], 1, 0
+
+    for step in range(1, 3 * budget.steps + 1):
+        if latest.residual <= tolerance or not wanted.size or len(H) >= min(pencil.n, (budget.steps + 1) * p):
             break
         coupling = blocks.adjoint(wanted) @ root
-        if residual < best[0]:
-            best, values = (residual, np.vstack([Y, coupling @ tail])), inverse.diagonal()
+        if best is latest and len(best.Y) == len(H):
+            best = best._replace(Y=np.vstack([best.Y, coupling @ best.tail]), tail=best.tail[:0])
         H = np.pad(H, (0, len(coupling)))
         H[-len(coupling) :, -len(coupling) - len(lead) : -len(coupling)] = coupling @ lead
-        lead = np.eye(len(coupling))
-        W = factor.solve(basis.append(blocks.product(W, whitener @ wanted, out=W)))
-    if residual <= best[0]:
-        total, values = blocks.product(W, tail, out=W), inverse.diagonal()
-    else:
-        total, residual, Y = None, best[0], np.pad(best[1], ((0, len(H) - len(best[1])), (0, 0)))
-    size = blocks.spectral_norm(Y[p:]) if len(Y) > p else 0.0
-    if definite:
-        assert values is not None
-        known = group.T if size < 1e-6 and before < 1e-6 else (factor.shift + values).real
-        return Cycle(basis.combine(Y, total), before, residual, size, known, probe)
-    return Cycle(basis.combine(np.vstack([np.zeros((p, p)), Y[p:]]), total), before, residual, size)
+        W, coefficients, G = basis.orthogonalise(factor.solve(basis.append(W, whitener @ wanted)))
+        H[:, -len(coupling) :], lead = coefficients, np.eye(len(coupling))
+        root, whitener = square_root(G, pencil, W)
+        wanted = np.eye(len(root))
+        if step < min(due, 3 * budget.steps) and wanted.size and len(H) < min(pencil.n, (budget.steps + 1) * p):
+            continue
+        earlier, latest = latest, _estimate(H, lead, root, group, factor.shift, far)
+        if before <= budget.blur and np.abs(latest.Y[p:]).max() > 1e-3:
+            break  # it was mixing within a cluster, and following it would lead anywhere there
+        best = latest if latest.residual <= best.residual else best
+        # Schur forms are dear, so the next waits for half of the steps that the recent rate predicts.
+        rate = max(np.log(earlier.residual / max(latest.residual, TINY)) / (step - last), 1.0)
+        due, last = step + (0 if definite else min(np.log(max(latest.residual / tolerance, 1)) / rate / 2, 4)), step
+
+    Y, size = np.pad(best.Y, ((0, len(H) - len(best.Y)), (0, 0))), blocks.spectral_norm(best.Y[p:])
+    total = blocks.product(W, best.tail, out=W) if len(best.tail) else None
+    if not definite:
+        return Cycle(basis.combine(np.vstack([np.zeros((p, p)), Y[p:]]), total), before, best.residual, size)
+    values = group.T if max(size, before) < 1e-6 else (factor.shift + best.distances).real
+    return Cycle(basis.combine(Y, total), before, best.residual, size, values, probe)
+
+
+def _estimate(H: Array, lead: Array, root: Array, group: Group, shift: complex, far: bool) -> _Estimate:
+    p, definite = len(group.T), group.T.ndim == 1
+    Y, inverse, defect = hermitian_subspace(H, p, shift.real) if definite else general_subspace(H, p, far)
+    tail = lead @ Y[-len(lead) :] @ inverse
+    residual = root @ tail if definite else root @ tail @ np.linalg.inv(np.linalg.qr(Y, mode="r"))
+    return _Estimate(max(blocks.spectral_norm(residual), defect), Y, tail, inverse.diagonal())
 
 
 def _has_infinite_part(W: Array, X: Array) -> bool:

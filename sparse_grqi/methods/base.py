@@ -37,6 +37,8 @@ class Move:
     #: The error of the iterate that the step began with, and that of the next.
     error: float = np.inf
     remaining: float = np.inf
+    #: An upper bound on the angle between the two.
+    distance: float = np.inf
     #: The error below which a lack of progress is put down to rounding.
     floor: float = 0.0
     #: Rayleigh quotients of the new right columns, if the step knows them.

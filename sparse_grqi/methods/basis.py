@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from .. import blocks
 from ..arrays import Array
@@ -10,48 +11,49 @@ from ..pencil import Pencil
 
 
 class Basis:
-    """Orthonormal blocks, each with the block that gives its coefficients, where that is kept."""
+    """Orthonormal blocks, each with the block that gives its coefficients, where that is kept.
+
+    With ``local`` set, a definite pencil's blocks are kept orthogonal only to the first and to their
+    neighbours. Like conjugate gradients, the correction of a good start needs no more.
+    """
 
     def __init__(self, pencil: Pencil, X: Array, MX: Array | None) -> None:
-        self.pencil, self.weighted = pencil, pencil.definite and pencil.M is not None
+        self.pencil, self.weighted, self.local = pencil, pencil.definite and pencil.M is not None, False
         self.blocks = [X]
-        self.duals: list[Array | None] = [MX if self.weighted else X]
+        self._duals: list[Array | None] = [MX if self.weighted else X]
+        self._weighed: Array | None = None
 
-    def append(self, V: Array) -> Array:
-        """Add a block, and return M times it."""
-        MV = self.pencil.times_M(V)
-        if self.weighted and len(self.duals) > 2:
-            self.duals[-2] = None  # Lanczos leaves only small components along older blocks
+    def append(self, W: Array, C: Array) -> Array:
+        """Add WC, where W is what ``orthogonalise`` last returned, and return M times it. W is given up."""
+        V, MW = blocks.product(W, C, out=W), self._weighed
+        MV = self.pencil.times_M(V) if MW is None else blocks.product(MW, C, out=MW)
+        if self.pencil.definite and len(self._duals) > 2:
+            self._duals[-2] = None  # Lanczos leaves only small components along older blocks
         self.blocks.append(V)
-        self.duals.append(MV if self.weighted else V)
+        self._duals.append(MV if self.weighted else V)
         return MV
-
-    def weigh(self, W: Array) -> Array:
-        return self.pencil.times_M(W) if self.weighted else W
 
     def orthogonalise(self, W: Array) -> tuple[Array, Array, Array]:
         """What is left of W outside the basis, the coefficients taken off, and the Gram matrix of the rest."""
         taken = []
-        for V, dual in zip(self.blocks, self.duals, strict=True):
+        for V, dual in zip(self.blocks, self._duals, strict=True):
             if dual is None:
                 taken.append(np.zeros((V.shape[1], W.shape[1])))
             else:
                 taken.append(blocks.gram(dual, W))
                 W = blocks.product(V, -taken[-1], W, W)
-        MW = self.weigh(W)
+        MW = self.pencil.times_M(W) if self.weighted else W
         coefficients, G = np.vstack(taken), blocks.gram(W, MW)
         if not np.isfinite(G).all():
             raise Breakdown("a solve gave values that are not finite")
         cancelled = (G.diagonal().real < 1e-6 * np.linalg.norm(coefficients, axis=0) ** 2).any()
-        if cancelled or any(dual is None for dual in self.duals):
+        if cancelled or (not self.local and any(dual is None for dual in self._duals)):
             again = [blocks.gram(V, MW) for V in self.blocks]
             for V, C in zip(self.blocks, again, strict=True):
-                if cancelled or (np.abs(C) ** 2 > 1e-28 * G.diagonal().real).any():
-                    W = blocks.product(V, -C, W, W)
-            C = np.vstack(again)
-            cancelled |= (np.linalg.norm(C, axis=0) ** 2 > 1e-4 * G.diagonal().real).any()
-            coefficients = coefficients + C
-            G = blocks.gram(W, self.weigh(W)) if cancelled else G - blocks.adjoint(C) @ C
+                W = blocks.product(V, -C, W, W)
+            MW = self.pencil.times_M(W) if self.weighted else W
+            coefficients, G = coefficients + np.vstack(again), blocks.gram(W, MW)
+        self._weighed = MW if self.weighted else None
         return W, coefficients, (G + blocks.adjoint(G)) / 2
 
     def combine(self, coefficients: Array, total: Array | None) -> Array:
@@ -73,5 +75,10 @@ def square_root(G: Array, pencil: Pencil, W: Array) -> tuple[Array, Array]:
     lengths = np.sqrt(np.maximum(sizes, 0))
     scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-140)
     spectrum, U = la.eigh(G * scale * scale[:, None], check_finite=False)
-    roots, U = np.sqrt(spectrum[spectrum > 1e-13]), U[:, spectrum > 1e-13]
+    floor = 1e-13
+    if pencil.definite and sp.issparse(pencil.M) and pencil.n <= 20_000:
+        # Once the finite eigenvalues are used up, W lies in M's null space and its length is rounding error.
+        plain = blocks.gram(W, W * pencil.M.diagonal().real[:, None]) * scale * scale[:, None]
+        floor = np.maximum(floor, 1e-13 * np.einsum("ij,ik,kj->j", U.conj(), plain, U).real)
+    roots, U = np.sqrt(spectrum[spectrum > floor]), U[:, spectrum > floor]
     return roots[:, None] * blocks.adjoint(U) * lengths, scale[:, None] * U / roots

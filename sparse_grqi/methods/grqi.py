@@ -15,9 +15,12 @@ from .base import Goal, Iterate, Move, spacing
 
 
 class Grqi:
+    """``wary`` takes the first shifts from the right side alone, for a start that the two-sided ones led astray."""
+
     name = "grqi"
 
-    def __init__(self, shifts: Shifts, goal: Goal) -> None:
+    def __init__(self, shifts: Shifts, goal: Goal, wary: bool = False) -> None:
+        self._wary = wary
         self._shifts, self._goal = shifts, goal
         self._pencil, self._symmetry = shifts.problem
         self._previous, self._correcting = np.inf, False
@@ -44,10 +47,10 @@ class Grqi:
         right, left = iterate
         if self._pencil.definite:  # Ritz vectors: the quotient is diagonal already
             return Move(self._solve_each(right, right.T, right.MX)[0])
-        if left is not None:
-            Y_L = left.X
+        if self._wary or (left is None and (self._goal.two_sided or not self._symmetry)):
+            Y_L, self._wary = right.MX, False
         else:
-            Y_L = right.MX if self._goal.two_sided or not self._symmetry else self._symmetry.left_from_right(right.X)
+            Y_L = self._symmetry.left_from_right(right.X) if left is None and self._symmetry else left.X
         R_R, G = two_sided(right, Y_L)
         rho, W_R = self._diagonalised(R_R)
         B_R, B_L = blocks.product(right.MX, W_R), None
@@ -65,16 +68,22 @@ class Grqi:
         Rounding errors of the solve now scale with the correction, and not with x.
         """
         gaps, residuals = spacing(side), side.residual_norms / side.mass_norms
-        offsets = np.maximum(32 * side.noise, np.minimum(np.sqrt(side.noise * residuals), 1e-3 * gaps))
+        exact = side.backward_errors.max() < 4 * EPS  # then the values have little left to move
+        offsets = np.maximum((4 if exact else 32) * side.noise, np.minimum(np.sqrt(side.noise * residuals), 1e-3 * gaps))
         D = self._solve_each(side, side.T + offsets, side.R)[0]
-        along = np.abs(blocks.column_dots(side.MX, D))
+        parallel = blocks.column_dots(side.MX, D).real  # (λ − ρ)/(λ − σ)
+        along = np.abs(parallel)
         across = np.sqrt(np.maximum((blocks.column_norms(D) / side.lengths) ** 2 - along**2, 0))
         # The new vectors, before rounding, are exact for a pencil this far off, whatever the gaps are.
         defects = offsets * across + side.noise * along
-        slack = (4 if side.backward_errors.max() < 4 * EPS else 0.01) * EPS * np.abs(side.T)
+        slack = (4 if exact else 0.01) * EPS * np.abs(side.T)
         remaining = np.where(defects <= slack, 0, defects / np.maximum(gaps, TINY)).max()
         X = blocks.product(D, -np.ones(len(gaps)), side.X, D)
-        return Move(X, None, float(np.hypot(along, across).max()), remaining, 1e-10, side.T)
+        if side.pencil.M is None:  # this spares the next measurement a pass
+            X = blocks.product(X, 1 / blocks.column_norms(X), out=X)
+        values = side.T - offsets * np.where(along < 0.5, parallel / (1 - parallel), 0)
+        error = float(np.hypot(along, across).max())
+        return Move(X, None, error, remaining, float(np.linalg.norm(across)), 1e-10, values)
 
     def _corrected(self, iterate: Iterate) -> Move:
         """The correction form for bases: X − [(A − σᵢM)⁻¹Rwᵢ]W⁻¹ on each side."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..accuracy.bounds import Probe
 from ..accuracy.quotient import measure
-from ..arrays import EPS
+from ..arrays import EPS, Array
 from ..errors import Breakdown
 from .base import Goal, Iterate, Method, Move
 from .start import Start
@@ -33,9 +33,13 @@ class Outcome:
 
 
 class Loop:
-    """``report(method, iterate, move)`` hears of each step, and may raise ``StopIteration``."""
+    """``report(method, iterate, move)`` hears of each step, and may raise ``StopIteration``.
 
-    def __init__(self, start: Start, goal: Goal, maxiter: int, report: Callable[[str, Iterate, Move], None]) -> None:
+    ``tie`` gives the left basis from the right one, if a structure does.
+    """
+
+    def __init__(self, start: Start, goal: Goal, maxiter: int, report: Callable[[str, Iterate, Move], None], tie: Callable[[Array], Array] | None) -> None:
+        self._tie = tie
         self._start, self._goal, self._maxiter, self._report = start, goal, maxiter, report
         self._angle = max(goal.angle, LAST_DIGIT)
         self.steps = 0
@@ -46,7 +50,7 @@ class Loop:
 
         A ``MemoryError`` is thrown into the plan, which may answer with a leaner method.
         """
-        self._best = outcome = Outcome(iterate)
+        self._first = self._best = outcome = Outcome(iterate)
         self._departed = False
         method = next(plan, None)
         while method is not None:
@@ -63,7 +67,7 @@ class Loop:
                     raise error from None
             except (Breakdown, np.linalg.LinAlgError) as error:
                 outcome = self._failure(f"the iteration broke down: {error}")
-            if outcome.converged or outcome.message == AMBIGUOUS or not self._goal.angle or self.steps >= self._maxiter:
+            if outcome.converged or not self._goal.angle or self.steps >= self._maxiter:
                 break
             log.info("%s fell short: %s", method.name, outcome.message)
             method = next(plan, None)
@@ -73,7 +77,7 @@ class Loop:
         fixed, near = not self._goal.angle, True
         error = least_error = np.inf
         least_backward, idle, away = iterate.backward_error, 0, 0
-        move = Move(iterate.right.X)
+        move, travelled = Move(iterate.right.X), np.inf if self.steps else 0.0
         while self.steps < self._maxiter or (not fixed and self._is_small(iterate)):
             move = method.step(iterate)
             stagnant = 0.25 * error < move.error <= move.floor and not move.replanned
@@ -82,7 +86,8 @@ class Loop:
             if self.steps == self._maxiter:
                 break
             iterate, error = self._advance(iterate, move), move.error
-            near = self._start.is_near(iterate.right)
+            travelled += move.distance
+            near = travelled < 1e-5 or self._start.is_near(iterate.right)
             self.steps += 1
             if near and self._score(iterate) <= max(2 * self._score(self._best.iterate), LAST_DIGIT):
                 self._best = Outcome(iterate, error=min(move.error, move.remaining))
@@ -126,11 +131,14 @@ class Loop:
         return iterate.backward_error
 
     def _success(self, iterate: Iterate, near: bool, error: float, probes: list[Probe] | None) -> Outcome:
-        if near and iterate.left is not None and self._start.is_ambiguous(iterate.right, iterate.left):
+        right, left = iterate
+        Y = self._tie(right.X) if self._tie else None if left is None else left.X
+        if near and Y is not None and not right.pencil.definite and self._start.is_ambiguous(right, Y):
+            self._best = self._first
             return Outcome(iterate, False, AMBIGUOUS, error)
         if near:
             return Outcome(iterate, True, "converged", error, probes)
-        self._departed = True
+        self._departed, self._best = True, self._first if self._is_lost(self._best.iterate) else self._best
         return self._failure(DEPARTED)
 
     def _failure(self, why: str) -> Outcome:

@@ -63,7 +63,7 @@ class Newton:
         if direct:
             return Move(X, Y, error, floor=1e-10)
         floor = min(100 * right.noise.max() / max(spacing(right).max(), TINY), 1e-6)
-        return Move(X, Y, error, 1e-2 * error if error < 1e-9 else np.inf, floor)
+        return Move(X, Y, error, 1e-2 * error if error < 1e-9 else np.inf, floor=floor)
 
     def _direct(self, side: Side, equation: Equation, value: complex, b: Array) -> Array:
         """Block elimination, at a shift far enough beside the eigenvalue for it to be stable."""

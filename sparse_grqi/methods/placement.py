@@ -75,7 +75,7 @@ class Spectrum:
             return plain(centre + np.copysign(offset, centre.real))
         candidates = centre + radius * _OFFSETS
         room = distances(candidates, self.values).min(axis=1)
-        shift = candidates[np.argmax(np.minimum(room, 0.1 * radius) - 0.05 * radius * np.abs(_OFFSETS))]
+        shift = candidates[np.argmax(np.minimum(room, 0.04 * radius) - 0.05 * radius * np.abs(_OFFSETS))]
         shift += offset_from(self.side.T, shift, 1e-3 * radius, 1e6)
         return plain(centre + 2 * radius if self._is_blurred(shift, centre + 2 * radius) else shift)
 

@@ -62,7 +62,7 @@ def _nearest(pencil: Pencil, factor: Shifted, known: Array, count: int) -> tuple
             whitener = square_root(G, pencil, W)[1]
             if not whitener.size:
                 break
-            W, coefficients, G = basis.orthogonalise(factor.solve(basis.append(blocks.product(W, whitener))))
+            W, coefficients, G = basis.orthogonalise(factor.solve(basis.append(W, whitener)))
             H = np.pad(H, (0, W.shape[1]))
             H[:, -W.shape[1] :] = coefficients[known.shape[1] :]
             inverses, U = la.eigh(H, lower=False)

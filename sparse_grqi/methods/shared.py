@@ -112,7 +112,7 @@ class Shared:
         blur = 8 * EPS * np.abs(values).max() / np.abs(values - shift).min()
         steps = int(min(10 + self._shifts.solver.cost, 24) + 32 / len(members))
         room = min(4e9 / (16 * pencil.n), 800) / len(members)
-        return Budget(angle, 0.25 * angle, blur, tight, int(max(min(steps, room), 4)))
+        return Budget(angle, 0.5 * angle, blur, tight, int(max(min(steps, room), 4)))
 
 
 def _divide(side: Side, spectrum: Spectrum, plan: dict[complex, Array], own: Array | None) -> list[tuple[Array, Group]]:

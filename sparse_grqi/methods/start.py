@@ -26,13 +26,13 @@ def real_basis(X: Array, slack: float) -> Array | None:
     return blocks.product(parts, U[:, p:]) if blocks.column_norms(rest).max() <= slack else None
 
 
-def first_side(pencil: Pencil, columns: Array, name: str, real: bool = True) -> Side:
+def first_side(pencil: Pencil, columns: Array, name: str, real: bool = True, rough: bool = False) -> Side:
     """The side that the user's columns span, in real arithmetic if it may be."""
     try:
         if real and pencil.real and columns.dtype.kind == "c":
             basis = real_basis(blocks.orthonormal(columns), 0.1 if pencil.definite else 1e-5)
             columns = columns if basis is None else basis
-        return measure(pencil, blocks.as_block(columns, pencil.dtype(0.0)), keep=True)
+        return measure(pencil, blocks.as_block(columns, pencil.dtype(0.0)), keep=True, rough=rough)
     except Breakdown as error:
         raise ValueError(
             f"{name} cannot be used: {error}. If M is singular, leave out the vectors of infinite eigenvalues"
@@ -72,8 +72,8 @@ class Start:
                 return True
         return False
 
-    def is_ambiguous(self, right: Side, left: Side) -> bool:
-        """Whether other eigenspaces may be as near to the start as this one.
+    def is_ambiguous(self, right: Side, Y: Array) -> bool:
+        """Whether other eigenspaces may be as near to the start as this one, whose left basis is Y.
 
         Far from normality they can be. The sign is a wide angle, with a spectral projection of the
         start that is unlike its orthogonal one.
@@ -84,8 +84,8 @@ class Start:
         weights = self._pencil.scaling.columns
         if _least(blocks.gram(*(blocks.orthonormal(times(weights, X)) for X in (right.X, self._basis)))) > 0.99:
             return False
-        spectral = np.linalg.solve(blocks.gram(left.X, right.MX), blocks.gram(left.X, self._pencil.times_M(self._basis)))
-        return not blocks.spectral_norm(spectral) < 3
+        spectral = np.linalg.solve(blocks.gram(Y, right.MX), blocks.gram(Y, self._pencil.times_M(self._basis)))
+        return not blocks.spectral_norm(spectral - plain) < 0.7
 
     @cached_property
     def _norms(self) -> list[Array | None]:

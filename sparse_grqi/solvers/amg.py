@@ -7,13 +7,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .. import blocks
-from ..arrays import Array, Trans
+from ..arrays import Array, Trans, random_block
 from ..kernels import multigrid
 from ..kernels.products import Csr
 from ..matrices import as_matrix, conjugate_transpose
 from ..threads import spread
 from .base import System
 from .krylov import Krylov
+from .ordering import node_size
 
 
 def base_matrix(system: System, values: Array) -> sp.csr_array:
@@ -43,21 +44,44 @@ class Amg(Krylov):
     name = "amg"
 
     def __init__(self, system: System, values: Array, X: Array) -> None:
-        import pyamg
-
         matrix = as_matrix(base_matrix(system, values), "A")
         if not matrix.diagonal().all():
             raise ValueError("solver='amg' needs a diagonal without zeros: use a direct solver")
-        candidates = None
-        if not is_scalar_diffusion(matrix):  # as in elasticity: the start knows the smooth motions
-            candidates = X[:, np.argsort(np.abs(values))[:6]] if X.shape[1] > 2 else np.c_[X, np.ones(len(X))]
-            candidates = candidates.real if system.real else candidates.astype(complex)
-        # Local weights spare PyAMG its estimate of the spectral radius, which draws global random numbers.
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            matrix.copy(), candidates, smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
-            improve_candidates=None, presmoother=None, postsmoother=None, max_coarse=100,
-        )  # fmt: skip
-        super().__init__(system, _Cycle(hierarchy.levels, system.hermitian))
+        size, candidates = 1, np.ones((system.n, 1))
+        if not is_scalar_diffusion(matrix):
+            # As in elasticity: each unknown of a node can be constant, and the start knows the other smooth motions.
+            size = node_size(matrix.indptr, matrix.indices)
+            modes = X[:, np.argsort(np.abs(values))[: min(X.shape[1], max(7 - size, 3))]]
+            candidates = np.hstack([np.tile(np.eye(size), (system.n // size, 1)), modes.real if system.real else modes])
+        super().__init__(system, _Cycle(*_hierarchy(matrix, candidates.astype(matrix.dtype), size), system.hermitian))
+
+
+def _hierarchy(A: sp.csr_array, candidates: Array, size: int) -> tuple[list[sp.csr_array], list[sp.csr_array]]:
+    """Matrices and prolongators, from PyAMG's stages. Its one-call builder would draw global random numbers."""
+    from pyamg.aggregation import fit_candidates, standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    matrices, prolongators = [A], []
+    while A.shape[0] > 300:
+        nodes = A if size == 1 else A.tobsr((size, size))
+        aggregates = standard_aggregation(symmetric_strength_of_connection(nodes))[0]
+        if not 0 < aggregates.nnz or aggregates.shape[1] * candidates.shape[1] > 0.8 * A.shape[0]:
+            break
+        tentative, candidates = fit_candidates(aggregates, candidates)
+        T, scales, size = sp.csr_array(tentative), _inverse_diagonal(A)[:, None], candidates.shape[1]
+        x = random_block(A.shape[0], 1)
+        for _ in range(10):
+            x = scales * (A @ x) / np.linalg.norm(x)
+        P = sp.csr_array(T - sp.diags_array(1.3 / np.linalg.norm(x) * scales[:, 0]) @ (A @ T))
+        A = as_matrix(conjugate_transpose(P) @ (A @ P), "A")
+        matrices.append(A)
+        prolongators.append(P)
+    return matrices, prolongators
+
+
+def _inverse_diagonal(A: sp.csr_array) -> Array:
+    diagonal = A.diagonal()
+    return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
 
 
 class _Level(NamedTuple):
@@ -73,26 +97,24 @@ def _triple(matrix: Any) -> Csr:
     return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
 
 
-def _level(A: sp.csr_array, P: Any) -> _Level:
-    lower, upper, diagonal = sp.tril(A, -1, "csr"), sp.triu(A, 1, "csr"), A.diagonal()
-    scales = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
-    return _Level(_triple(lower), _triple(upper), _triple(lower + upper), scales, _triple(P))
+def _level(A: sp.csr_array, P: sp.csr_array) -> _Level:
+    lower, upper = sp.tril(A, -1, "csr"), sp.triu(A, 1, "csr")
+    return _Level(_triple(lower), _triple(upper), _triple(lower + upper), _inverse_diagonal(A), _triple(P))
 
 
 class _Cycle:
     """A V-cycle with one forward Gauss–Seidel sweep on the way down and one backward on the way up."""
 
-    def __init__(self, levels: list[Any], hermitian: bool) -> None:
-        coarsest = sp.csr_array(levels[-1].A)
-        if coarsest.shape[0] <= 3000:
+    def __init__(self, matrices: list[sp.csr_array], prolongators: list[sp.csr_array], hermitian: bool) -> None:
+        coarsest = matrices[-1]
+        if coarsest.shape[0] <= 1000:
             inverse = la.pinv(coarsest.toarray(), rtol=1e-14)
         else:  # coarsening stalled, as it does when there is little off the diagonal
-            inverse = sp.diags_array(_level(coarsest, coarsest).scales)
-        self._ways = {"N": ([_level(sp.csr_array(level.A), level.P) for level in levels[:-1]], inverse)}
-        self._ways["H"] = self._ways["N"] if hermitian else (
-            [_level(conjugate_transpose(level.A), level.P) for level in levels[:-1]], inverse.conj().T
-        )  # fmt: skip
-        self._sizes = [level.A.shape[0] for level in levels]
+            inverse = sp.diags_array(_inverse_diagonal(coarsest))
+        forward = list(map(_level, matrices, prolongators))
+        backward = forward if hermitian else list(map(_level, map(conjugate_transpose, matrices), prolongators))
+        self._ways = {"N": (forward, inverse), "H": (backward, inverse.conj().T)}
+        self._sizes = [A.shape[0] for A in matrices]
         self._spare: list[list[Array]] = []
 
     def solve(self, B: Array, trans: Trans = "N") -> Array:

@@ -52,15 +52,35 @@ def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: fl
     Nested dissection takes several times longer to find than minimum degree, and repays that only
     when there is much arithmetic to save.
     """
-    n = system.n
-    dissect = n > 2000 and forecast(indptr, indices).work / speed > 3e-6 * n + 5e-8 * len(indices)
-    rows = np.repeat(np.arange(n, dtype=indices.dtype), np.diff(indptr))
-    place = (_nested_dissection if dissect else _minimum_degree)(rows, indices, n).astype(float)
+    size = node_size(indptr, indices)
+    nodes, starts, neighbours = system.n // size, indptr, indices
+    if size > 1:
+        graph = sp.csr_array((np.ones(len(indices), bool), indices // size, indptr[::size].copy()), (nodes, nodes))
+        graph = graph.T.tocsr()  # the transpose is the same graph, with its repeated entries side by side
+        graph.sum_duplicates()
+        starts, neighbours = graph.indptr, graph.indices
+    entries, work = forecast(indptr, indices) if system.n > 2000 else (0, 0)
+    dissect = (1 if system.hermitian else 2) * (work / speed + 1e-8 * entries) > 5e-6 * nodes + 2e-7 * len(neighbours)
+    rows = np.repeat(np.arange(nodes, dtype=indices.dtype), np.diff(starts))
+    place = (_nested_dissection if dissect else _minimum_degree)(rows, neighbours, nodes)
+    place = np.repeat(place.astype(float), size)
     # A zero on the diagonal is no pivot until its neighbours have filled it in.
     if system.M is not None and (late := (system.A.diagonal() == 0) & (system.M.diagonal() == 0)).any():
-        neighbours = np.where(late[indices], -1, place[indices])
-        place[late] = np.maximum(place, np.maximum.reduceat(neighbours, indptr[:-1]) + 0.5)[late]
-    return np.argsort(place).astype(np.int32)
+        places = np.where(late[indices], -1, place[indices])
+        place[late] = np.maximum(place, np.maximum.reduceat(places, indptr[:-1]) + 0.5)[late]
+    return np.argsort(place, kind="stable" if size > 1 else None).astype(np.int32)
+
+
+def node_size(indptr: Array, indices: Array) -> int:
+    """How many consecutive unknowns share their neighbours, zeros aside, as those of a mesh node do."""
+    n = len(indptr) - 1
+    for size, least_full in ((6, 0.55), (5, 0.7), (4, 0.7), (3, 0.55), (2, 0.8)):
+        if n % size == 0 and n > 2000:
+            sample = [indices[indptr[i] : indptr[i + size]] for i in range(0, n, size * (1 + n // size // 32))]
+            blocks = sum(len(np.unique(columns // size)) for columns in sample)
+            if sum(map(len, sample)) > least_full * size**2 * blocks:
+                return size
+    return 1
 
 
 def _hubs(degrees: Array) -> Array:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from .. import blocks
 from ..arrays import Array, Trans, random_block
 from ..errors import SingularShift
-from ..kernels import panels
+from ..kernels import panels, substitution
 from ..threads import spread
 from .analysis import Analysis
 from .base import Factor, Solver, System
@@ -97,8 +97,9 @@ class PanelFactor:
         out, lanes = blocks.aligned(B.shape, B.dtype), 64 // B.itemsize
 
         def strip(column: int) -> None:
-            work = [blocks.aligned((rows * lanes,), B.dtype) for rows in (len(B), 32, 8)]
-            panels.solve_panels(column, self._order, self._layout, *sides[0], sides[-1][0], B, out, *work)
+            x, gathered, sums = (blocks.aligned((rows * lanes,), B.dtype) for rows in (len(B), 16, 8))
+            substitution.forward(column, self._order, self._layout, *sides[0], B, x, sums)
+            substitution.backward(column, self._order, self._layout, sides[-1][0], x, out, gathered, sums)
 
         spread(strip, range(0, B.shape[1], lanes))
         return out

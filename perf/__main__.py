@@ -1,0 +1,38 @@
+"""Run the measurements and print their tables. Run nothing else meanwhile."""
+
+import argparse
+
+from . import accuracy, control, paper, reading, scale, speed
+from .workloads import Absent
+
+SECTIONS = {
+    "headline": speed.headline,
+    "front-doors": speed.front_doors,
+    "strongest": speed.strongest,
+    "harder": speed.harder,
+    "choices": speed.choices,
+    "memory": scale.memory,
+    "growth": scale.growth,
+    "start-up": scale.start_up,
+    "kernels": scale.kernels,
+    "hamiltonian": control.hamiltonian,
+    "hinf": control.norm,
+    "reading": reading.tables,
+    "cases": accuracy.cases,
+    "paper": paper.tables,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m perf", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--runs", type=int, default=100_000, help="runs of each of the paper's experiments")
+    parser.add_argument("--write", action="store_true", help="put the tables into the manual")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {min(unknown)!r}")
+    for name in arguments.sections or SECTIONS:
+        try:
+            for table in SECTIONS[name](arguments.runs) if name == "paper" else SECTIONS[name]():
+                table.publish(arguments.write)
+        except Absent as reason:
+            print(f"\n{name} is skipped: {reason}")

@@ -1,0 +1,77 @@
+"""Other solvers, each set up as its manual advises and given our start where it takes one."""
+
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+import pyamg
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from sparse_grqi.solvers import pardiso
+from sparse_grqi.solvers.base import System
+from sparse_grqi.solvers.choose import direct_solver
+from sparse_grqi.threads import serial_blas, team
+
+from . import slepc_peer
+from .workloads import Absent
+
+
+def eigsh(work, tol=0):
+    return sla.eigsh(work.A, len(work.truth), work.M, sigma=0, tol=tol)
+
+
+def eigs_both_sides(work):
+    return [sla.eigs(A, len(work.truth), work.M, sigma=0) for A in (work.A, work.A.T)][0]
+
+
+def eigh_tridiagonal(work):
+    return la.eigh_tridiagonal(work.A.diagonal(), work.A.diagonal(1), select="i", select_range=(0, len(work.truth) - 1))
+
+
+def eigsh_with(name, work):
+    """ARPACK on one of our own factorisations, with BLAS on one thread, which is faster for it here."""
+    if name == "pardiso" and not pardiso.available():
+        raise Absent("py-mkl-pardiso is not installed")
+    with team(None), serial_blas:
+        factor = direct_solver(System(work.A, work.M, True), name).factor(0.0)
+        inverse = sla.LinearOperator(work.A.shape, lambda b: factor.solve(b.reshape(-1, 1)), dtype=float)
+        return sla.eigsh(work.A, len(work.truth), work.M, sigma=0, OPinv=inverse, v0=work.start.sum(axis=1, dtype=float))
+
+
+def _positive(work):
+    sign = np.sign(work.A.diagonal()[0])
+    return sign, sp.csr_matrix(sign * work.A)
+
+
+def lobpcg(work, backward=2e-16):
+    sign, A = _positive(work)
+    X = work.start.astype(float)
+    candidates = None if (A - sp.diags_array(A.diagonal())).max() <= 0.2 * A.diagonal().mean() and A.nnz < 30 * len(X) else X[:, :6].copy()
+    cycle = pyamg.smoothed_aggregation_solver(A.copy(), candidates).aspreconditioner()
+    tol = backward * abs(A).sum(axis=0).max() * np.linalg.norm(X, axis=0).max()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        w, V = sla.lobpcg(A, X, work.M, cycle, tol=tol, maxiter=100, largest=False)
+    return sign * w, V
+
+
+def primme(work):
+    if not find_spec("primme"):
+        raise Absent("PRIMME is not installed")
+    from primme import eigsh
+
+    sign, A = _positive(work)
+    lu = sla.splu(sp.csc_array(A), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options={"SymmetricMode": True})
+    inverse = sla.LinearOperator(A.shape, lu.solve, matmat=lu.solve, dtype=float)
+    w, V = eigsh(A, len(work.truth), work.M, which="SA", v0=work.start.astype(float), OPinv=inverse, tol=1e-14)
+    return sign * w, V
+
+
+def slepc(work):
+    """Its pairs, and the seconds that it took inside its own process."""
+    if not slepc_peer.available():
+        raise Absent("SLEPc with MUMPS is not installed")
+    w, V, taken = slepc_peer.solve(work.A, work.M, work.start.astype(float), len(work.truth), 0.0)
+    return (w, V), taken

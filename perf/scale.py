@@ -1,0 +1,119 @@
+"""Memory, growth with size, start-up, and each kernel against what the machine can do."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+
+import sparse_grqi as sg
+from sparse_grqi import blocks
+from sparse_grqi.problem import prepare
+from sparse_grqi.solvers.choose import direct_solver
+from sparse_grqi.threads import over_rows, serial_blas, team
+
+from . import peers, workloads
+from .measure import digits, peak_memory, race, seconds, value_error
+from .report import Table
+from .speed import refine
+
+
+def _warm_up():
+    """Load the compiled kernels, which take the same room whatever the problem."""
+    for A, solver in ((sg.gallery.laplacian((90, 91)), "supernodal"), (sg.gallery.convection_diffusion((60, 61), 0.02), "supernodal")):
+        sg.eigs(A, 8, sigma=0, solver=solver)
+
+
+def _megabytes(sizes):
+    return f"{sizes[0] / 1e6:,.0f} / {sizes[1] / 1e6:,.0f}"
+
+
+def memory():
+    rows = []
+    for title, make, peer, solvers in (
+        ("rail_79841", workloads.rail, peers.eigsh, ["auto", "superlu", "pardiso", "amg"]),
+        ("3-D elasticity", workloads.elasticity, peers.eigsh, ["auto", "superlu", "pardiso", "amg"]),
+        ("af23560", workloads.af23560, peers.eigs_both_sides, ["auto"]),
+    ):
+        theirs = peak_memory(partial(peer, make()), dict)
+        for solver in solvers:
+            if solver != "pardiso" or peers.pardiso.available():
+                ours = peak_memory(partial(refine, make(), solver=solver), _warm_up)
+                rows.append([title, f'`"{solver}"`', _megabytes(ours), _megabytes(theirs), f"{ours[0] / theirs[0]:.2f} / {ours[1] / theirs[1]:.2f}"])
+    yield Table("memory", ["Work", "Solver", "Ours, MB", "SciPy's, MB", "Ratio"], rows)
+
+
+def growth():
+    one_step = {"method": "grqi", "tol": 0, "maxiter": 1}
+    rows = []
+    for title, small, large, expected, options in (
+        ("3-D Laplacian, n = 97,336 to 10⁶", partial(workloads.cube, 46), partial(workloads.cube, 100), "10.3", {}),
+        ("Tridiagonal step, n = 10⁵ to 10⁶", *(partial(workloads.second_difference, n) for n in (10**5, 10**6)), "10", one_step),
+        ("Tridiagonal step, p = 16 to 64", *(partial(workloads.second_difference, 10**5, p) for p in (16, 64)), "16", one_step),
+        ("Hessenberg step, n = 1,000 to 3,162", *(partial(workloads.hessenberg, n) for n in (1000, 3162)), "10", one_step),
+        ("Hessenberg step, p = 8 to 32", *(partial(workloads.hessenberg, 1000, p) for p in (8, 32)), "4", one_step),
+    ):  # fmt: skip
+        works = small(), large()
+        calls = [partial(sg.refine, work.A, work.start, **options) for work in works]
+        (before, _), (after, result) = race(*calls)
+        first, second = (peak_memory(call, _warm_up) for call in calls)
+        rows.append([
+            title, f"{seconds(before)} to {seconds(after)}", f"{after / before:.1f}", f"{second[0] / first[0]:.1f}", expected,
+            f"{second[1] / 1e9:.2f} GB", digits(value_error(result.eigenvalues, works[1].truth)),
+        ])  # fmt: skip
+    yield Table("growth", ["Work", "Time", "Time grows", "Memory grows", "Order predicts at most", "Larger process", "Eigenvalue error"], rows)
+
+
+_FIRST_CALL = """
+import time; begun = time.perf_counter()
+import numpy as np, sparse_grqi as sg
+from sparse_grqi.solvers import pardiso; pardiso.available = lambda: False
+shape = {}
+modes = [np.sin(np.outer(np.arange(1, m + 1), [1, 2, 3][:2 + len(shape) % 2]) * np.pi / (m + 1)) for m in shape]
+sg.refine(sg.gallery.laplacian(shape), (np.kron(*modes) if len(shape) > 1 else modes[0]).astype(np.float32))
+print(time.perf_counter() - begun)
+"""
+
+
+def start_up():
+    rows = []
+    for title, shape in (("Tridiagonal, n = 100", (100,)), ("2-D Laplacian, n = 420", (20, 21)), ("2-D Laplacian, n = 40,200", (200, 201))):
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = [sys.executable, "-c", _FIRST_CALL.format(shape)], os.environ | {"NUMBA_CACHE_DIR": cache}
+            first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(3))
+        rows.append([title, seconds(first), seconds(min(later))])
+    yield Table("start-up", ["Work, imports included", "Very first call", "A later process"], rows)
+
+
+def kernels():
+    def best(call):
+        return race(call, rounds=7)[0][0]
+
+    square = np.random.default_rng(0).random((2000, 2000))
+    blas = 2 * 2000**3 / best(lambda: square @ square)
+    with team(None), serial_blas:
+        line, (K, M) = prepare(sg.gallery.laplacian(10**6)).pencil, sg.gallery.elasticity()
+        solid = prepare(K, M).pencil
+        X, Y = (blocks.as_block(np.random.default_rng(k).random((10**6, 16))) for k in range(2))
+        B, values, size = blocks.as_block(X[: solid.n].copy()), np.linspace(0.1, 0.2, 16), X.nbytes
+        bandwidth = 2 * size / best(lambda: over_rows(lambda a, b: np.copyto(Y[a:b], X[a:b]), len(X), size))
+        bands, panels = direct_solver(line), direct_solver(solid, "supernodal")
+        factor = panels.factor(0.0)
+        streams = {
+            "Gram matrix, 10⁶×16": (lambda: blocks.gram(X, Y), 2 * size),
+            "Block times 16×16": (lambda: blocks.product(X, np.eye(16), out=Y), 2 * size),
+            "Sparse product, tridiagonal": (lambda: line.times_A(X), 2 * size + 12 * line.A.nnz),
+            "Double-double residual, tridiagonal": (lambda: line.residual(X, values, Y), 2 * size + 12 * line.A.nnz),
+            "Tridiagonal solves, 16 shifts": (lambda: bands.solve_each(values, X), 3 * size + 48 * line.n),
+            "Supernodal solve, elasticity, 16 columns": (lambda: factor.solve(B), 2 * factor.nbytes),
+        }
+        rows = [[name, f"{(rate := moved / best(call)) / 1e9:.0f} GB/s", f"{rate / bandwidth:.0%}"] for name, (call, moved) in streams.items()]
+        rate = 2 * panels.analysis.work / best(lambda: panels.factor(0.0))
+    rows = [
+        ["Copy, both cores", f"{bandwidth / 1e9:.0f} GB/s", "100%"], *rows,
+        ["BLAS product, 2000×2000", f"{blas / 1e9:.0f} GFlop/s", "100%"],
+        ["Supernodal factorisation, elasticity", f"{rate / 1e9:.0f} GFlop/s", f"{rate / blas:.0%}"],
+    ]  # fmt: skip
+    yield Table("kernels", ["Kernel", "Rate", "Share of the machine's"], rows)
