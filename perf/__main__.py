@@ -24,7 +24,9 @@ SECTIONS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m perf", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default"
+    )
     parser.add_argument("--runs", type=int, default=100_000, help="runs of each of the paper's experiments")
     parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     arguments = parser.parse_args()

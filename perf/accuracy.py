@@ -21,6 +21,13 @@ def cases():
         w, V = case.arpack(0)
         result = sg.refine(case.A, workloads.single(V), case.M)
         sizes = np.maximum(abs(result.eigenvalues), 1e-3 * abs(case.values).max())
-        errors = case.error(w), case.error(result.eigenvalues), (result.error_bounds / sizes).max(), result.backward_errors.max()
+        errors = (
+            case.error(w),
+            case.error(result.eigenvalues),
+            (result.error_bounds / sizes).max(),
+            result.backward_errors.max(),
+        )
         rows.append([name, f"{case.A.shape[0]:,}", case.k, *map(digits, errors)])
-    yield Table("cases", ["Case", "n", "k", "ARPACK's error", "Our error", "Our bound", "Our backward error"], rows)
+    yield Table(
+        "cases", ["Case", "n", "k", "ARPACK's error", "Our error", "Our bound", "Our backward error"], rows
+    )

@@ -41,11 +41,21 @@ def hamiltonian():
     assert result.converged
     measured = sg.refine(H, pairs, H.M, structure="general", maxiter=0)
     row = [
-        f"{len(result.eigenvalues)} of order {H.shape[0]:,}", seconds(mine), seconds(theirs), times(theirs / mine),
+        f"{len(result.eigenvalues)} of order {H.shape[0]:,}",
+        seconds(mine),
+        seconds(theirs),
+        times(theirs / mine),
         f"{digits(result.backward_errors.max())} / {digits(measured.backward_errors.max())}",
         f"{peak_memory(ours, dict)[1] / 1e9:.2f} GB",
-    ]  # fmt: skip
-    header = ["Eigenpairs", "Ours", "ARPACK, both sides", "Speed-up", "Backward error, ours / ARPACK's", "Our whole process"]
+    ]
+    header = [
+        "Eigenpairs",
+        "Ours",
+        "ARPACK, both sides",
+        "Speed-up",
+        "Backward error, ours / ARPACK's",
+        "Our whole process",
+    ]
     yield Table("hamiltonian", header, [row])
 
 
@@ -53,8 +63,17 @@ def norm():
     if not find_spec("slycot"):
         raise workloads.Absent("slycot is not installed")
     rows = [
-        [row["kind"], f"{row['n']:,}", seconds(row["ours"]), seconds(row["peer"]), times(row["peer"] / row["ours"]),
-         digits(abs(row["difference"])), row["certified"]]
+        [
+            row["kind"],
+            f"{row['n']:,}",
+            seconds(row["ours"]),
+            seconds(row["peer"]),
+            times(row["peer"] / row["ours"]),
+            digits(abs(row["difference"])),
+            row["certified"],
+        ]
         for row in hinf.rows()
-    ]  # fmt: skip
-    yield Table("hinf", ["System", "n", "Ours", "AB13DD", "Speed-up", "Relative difference", "`certified`"], rows)
+    ]
+    yield Table(
+        "hinf", ["System", "n", "Ours", "AB13DD", "Speed-up", "Relative difference", "`certified`"], rows
+    )

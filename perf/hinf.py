@@ -1,6 +1,5 @@
 """Time ``hinf_norm`` beside SLICOT's AB13DD, on the same systems in one run.
 
-    python perf/hinf.py [--quick]
 
 AB13DD needs minutes at the largest order, which ``--quick`` leaves out.
 """

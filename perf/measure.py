@@ -59,7 +59,9 @@ def peak_memory(call, warm_up):
     """Bytes that a call adds at its peak in a new process, and that process's whole peak. Linux only."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "call").write_bytes(pickle.dumps((call, warm_up)))
-        done = subprocess.run([sys.executable, "-c", _CHILD, path], capture_output=True, text=True, cwd=ROOT, check=True)
+        done = subprocess.run(
+            [sys.executable, "-c", _CHILD, path], capture_output=True, text=True, cwd=ROOT, check=True
+        )
     return tuple(map(int, done.stdout.split()))
 
 

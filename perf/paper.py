@@ -60,17 +60,25 @@ def hamiltonian_experiment(method, seed):
         start = tilted(rng, target, rng.uniform(0, 0.1))
         result = sg.refine(C, start, structure="hamiltonian", method=method, workers=1)
     left = np.vstack([target[N // 2 :], -target[: N // 2]])
-    return result.basis.shape == target.shape and angle(target, result.basis) + angle(left, result.left_basis) < 1e-12
+    return (
+        result.basis.shape == target.shape
+        and angle(target, result.basis) + angle(left, result.left_basis) < 1e-12
+    )
 
 
 def tables(runs=100_000):
     with ProcessPoolExecutor() as pool:
 
         def repeat(experiment, method, count=runs, **options):
-            return np.array(list(pool.map(partial(experiment, method, **options), range(count), chunksize=50)))
+            return np.array(
+                list(pool.map(partial(experiment, method, **options), range(count), chunksize=50))
+            )
 
         fewer = max(runs // 10, min(runs, 1000))
-        grqi, newton = np.log10(repeat(first_experiment, "grqi")), np.log10(repeat(first_experiment, "newton", fewer, steps=4))
+        grqi, newton = (
+            np.log10(repeat(first_experiment, "grqi")),
+            np.log10(repeat(first_experiment, "newton", fewer, steps=4)),
+        )
         successes = {method: repeat(hamiltonian_experiment, method) for method in ("grqi", "auto")}
 
     def summary(errors, k):
@@ -78,9 +86,15 @@ def tables(runs=100_000):
 
     header = ["Step", "Paper, 1,000,000 runs", f'`"grqi"`, {runs:,} runs', f'`"newton"`, {fewer:,} runs']
     published = [f"{mean:.2f} / {worst:.2f}" for mean, worst in PUBLISHED] + ["-16.55 / -15.17"]
-    yield Table("paper-first", header, [[k, published[k], summary(grqi, k), summary(newton, k)] for k in range(5)])
+    yield Table(
+        "paper-first", header, [[k, published[k], summary(grqi, k), summary(newton, k)] for k in range(5)]
+    )
     rows = [[f'`"{method}"`', f"{runs:,}", f"{done.mean():.3%}"] for method, done in successes.items()]
-    yield Table("paper-hamiltonian", ["Method", "Runs", "Converged to the target"], [["Paper", "1,000,000", "99.95%"], *rows])
+    yield Table(
+        "paper-hamiltonian",
+        ["Method", "Runs", "Converged to the target"],
+        [["Paper", "1,000,000", "99.95%"], *rows],
+    )
 
 
 if __name__ == "__main__":

@@ -23,11 +23,14 @@ def eigsh(work, tol=0):
 
 
 def eigs_both_sides(work):
-    return [sla.eigs(A, len(work.truth), work.M, sigma=0) for A in (work.A, work.A.T)][0]
+    right, _ = (sla.eigs(A, len(work.truth), work.M, sigma=0) for A in (work.A, work.A.T))
+    return right
 
 
 def eigh_tridiagonal(work):
-    return la.eigh_tridiagonal(work.A.diagonal(), work.A.diagonal(1), select="i", select_range=(0, len(work.truth) - 1))
+    return la.eigh_tridiagonal(
+        work.A.diagonal(), work.A.diagonal(1), select="i", select_range=(0, len(work.truth) - 1)
+    )
 
 
 def eigsh_with(name, work):
@@ -37,7 +40,9 @@ def eigsh_with(name, work):
     with team(None), serial_blas:
         factor = direct_solver(System(work.A, work.M, True), name).factor(0.0)
         inverse = sla.LinearOperator(work.A.shape, lambda b: factor.solve(b.reshape(-1, 1)), dtype=float)
-        return sla.eigsh(work.A, len(work.truth), work.M, sigma=0, OPinv=inverse, v0=work.start.sum(axis=1, dtype=float))
+        return sla.eigsh(
+            work.A, len(work.truth), work.M, sigma=0, OPinv=inverse, v0=work.start.sum(axis=1, dtype=float)
+        )
 
 
 def _positive(work):
@@ -48,7 +53,11 @@ def _positive(work):
 def lobpcg(work, backward=2e-16):
     sign, A = _positive(work)
     X = work.start.astype(float)
-    candidates = None if (A - sp.diags_array(A.diagonal())).max() <= 0.2 * A.diagonal().mean() and A.nnz < 30 * len(X) else X[:, :6].copy()
+    candidates = (
+        None
+        if (A - sp.diags_array(A.diagonal())).max() <= 0.2 * A.diagonal().mean() and A.nnz < 30 * len(X)
+        else X[:, :6].copy()
+    )
     cycle = pyamg.smoothed_aggregation_solver(A.copy(), candidates).aspreconditioner()
     tol = backward * abs(A).sum(axis=0).max() * np.linalg.norm(X, axis=0).max()
     with warnings.catch_warnings():
@@ -63,9 +72,13 @@ def primme(work):
     from primme import eigsh
 
     sign, A = _positive(work)
-    lu = sla.splu(sp.csc_array(A), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options={"SymmetricMode": True})
+    lu = sla.splu(
+        sp.csc_array(A), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options={"SymmetricMode": True}
+    )
     inverse = sla.LinearOperator(A.shape, lu.solve, matmat=lu.solve, dtype=float)
-    w, V = eigsh(A, len(work.truth), work.M, which="SA", v0=work.start.astype(float), OPinv=inverse, tol=1e-14)
+    w, V = eigsh(
+        A, len(work.truth), work.M, which="SA", v0=work.start.astype(float), OPinv=inverse, tol=1e-14
+    )
     return sign * w, V
 
 

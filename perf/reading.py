@@ -1,7 +1,4 @@
-"""How fast files are read, beside the usual tool for each format, and how memory grows with their size.
-
-Run ``python perf/reading.py [--quick]``.
-"""
+"""How fast files are read, beside the usual tool for each format, and how memory grows with their size."""
 
 import tempfile
 import time
@@ -145,5 +142,11 @@ def tables() -> Iterator[Table]:
         ]
         for row in rows()
     ]  # fmt: skip
-    header = ["Format", "Entries", "Million entries a second", "Our time", "Peak bytes an entry, at a quarter / full size"]
+    header = [
+        "Format",
+        "Entries",
+        "Million entries a second",
+        "Our time",
+        "Peak bytes an entry, at a quarter / full size",
+    ]
     yield Table("reading", header, lines)

@@ -22,4 +22,6 @@ class Table:
         slot = re.compile(rf"(<!-- table: {self.name} -->\n).*?(<!-- end -->)", re.DOTALL)
         for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if write else []:
             if slot.search(text := page.read_text(encoding="utf-8")):
-                page.write_text(slot.sub(lambda found: f"{found[1]}{self}\n{found[2]}", text), encoding="utf-8")
+                page.write_text(
+                    slot.sub(lambda found: f"{found[1]}{self}\n{found[2]}", text), encoding="utf-8"
+                )

@@ -22,7 +22,10 @@ from .speed import refine
 
 def _warm_up():
     """Load the compiled kernels, which take the same room whatever the problem."""
-    for A, solver in ((sg.gallery.laplacian((90, 91)), "supernodal"), (sg.gallery.convection_diffusion((60, 61), 0.02), "supernodal")):
+    for A, solver in (
+        (sg.gallery.laplacian((90, 91)), "supernodal"),
+        (sg.gallery.convection_diffusion((60, 61), 0.02), "supernodal"),
+    ):
         sg.eigs(A, 8, sigma=0, solver=solver)
 
 
@@ -41,7 +44,15 @@ def memory():
         for solver in solvers:
             if solver != "pardiso" or peers.pardiso.available():
                 ours = peak_memory(partial(refine, make(), solver=solver), _warm_up)
-                rows.append([title, f'`"{solver}"`', _megabytes(ours), _megabytes(theirs), f"{ours[0] / theirs[0]:.2f} / {ours[1] / theirs[1]:.2f}"])
+                rows.append(
+                    [
+                        title,
+                        f'`"{solver}"`',
+                        _megabytes(ours),
+                        _megabytes(theirs),
+                        f"{ours[0] / theirs[0]:.2f} / {ours[1] / theirs[1]:.2f}",
+                    ]
+                )
     yield Table("memory", ["Work", "Solver", "Ours, MB", "SciPy's, MB", "Ratio"], rows)
 
 
@@ -49,21 +60,66 @@ def growth():
     one_step = {"method": "grqi", "tol": 0, "maxiter": 1}
     rows = []
     for title, small, large, expected, options in (
-        ("3-D Laplacian, n = 97,336 to 10⁶", partial(workloads.cube, 46), partial(workloads.cube, 100), "10.3", {}),
-        ("Tridiagonal step, n = 10⁵ to 10⁶", *(partial(workloads.second_difference, n) for n in (10**5, 10**6)), "10", one_step),
-        ("Tridiagonal step, p = 16 to 64", *(partial(workloads.second_difference, 10**5, p) for p in (16, 64)), "16", one_step),
-        ("Hessenberg step, n = 1,000 to 3,162", *(partial(workloads.hessenberg, n) for n in (1000, 3162)), "10", one_step),
-        ("Hessenberg step, p = 8 to 32", *(partial(workloads.hessenberg, 1000, p) for p in (8, 32)), "4", one_step),
-    ):  # fmt: skip
+        (
+            "3-D Laplacian, n = 97,336 to 10⁶",
+            partial(workloads.cube, 46),
+            partial(workloads.cube, 100),
+            "10.3",
+            {},
+        ),
+        (
+            "Tridiagonal step, n = 10⁵ to 10⁶",
+            *(partial(workloads.second_difference, n) for n in (10**5, 10**6)),
+            "10",
+            one_step,
+        ),
+        (
+            "Tridiagonal step, p = 16 to 64",
+            *(partial(workloads.second_difference, 10**5, p) for p in (16, 64)),
+            "16",
+            one_step,
+        ),
+        (
+            "Hessenberg step, n = 1,000 to 3,162",
+            *(partial(workloads.hessenberg, n) for n in (1000, 3162)),
+            "10",
+            one_step,
+        ),
+        (
+            "Hessenberg step, p = 8 to 32",
+            *(partial(workloads.hessenberg, 1000, p) for p in (8, 32)),
+            "4",
+            one_step,
+        ),
+    ):
         works = small(), large()
         calls = [partial(sg.refine, work.A, work.start, **options) for work in works]
         (before, _), (after, result) = race(*calls)
         first, second = (peak_memory(call, _warm_up) for call in calls)
-        rows.append([
-            title, f"{seconds(before)} to {seconds(after)}", f"{after / before:.1f}", f"{second[0] / first[0]:.1f}", expected,
-            f"{second[1] / 1e9:.2f} GB", digits(value_error(result.eigenvalues, works[1].truth)),
-        ])  # fmt: skip
-    yield Table("growth", ["Work", "Time", "Time grows", "Memory grows", "Order predicts at most", "Larger process", "Eigenvalue error"], rows)
+        rows.append(
+            [
+                title,
+                f"{seconds(before)} to {seconds(after)}",
+                f"{after / before:.1f}",
+                f"{second[0] / first[0]:.1f}",
+                expected,
+                f"{second[1] / 1e9:.2f} GB",
+                digits(value_error(result.eigenvalues, works[1].truth)),
+            ]
+        )
+    yield Table(
+        "growth",
+        [
+            "Work",
+            "Time",
+            "Time grows",
+            "Memory grows",
+            "Order predicts at most",
+            "Larger process",
+            "Eigenvalue error",
+        ],
+        rows,
+    )
 
 
 _FIRST_CALL = """
@@ -71,7 +127,7 @@ import time; begun = time.perf_counter()
 import numpy as np, sparse_grqi as sg
 from sparse_grqi.solvers import pardiso; pardiso.available = lambda: False
 shape = {}
-modes = [np.sin(np.outer(np.arange(1, m + 1), [1, 2, 3][:2 + len(shape) % 2]) * np.pi / (m + 1)) for m in shape]
+modes = [np.sin(np.outer(np.arange(1, m + 1), [1, 2]) * np.pi / (m + 1)) for m in shape]
 sg.refine(sg.gallery.laplacian(shape), (np.kron(*modes) if len(shape) > 1 else modes[0]).astype(np.float32))
 print(time.perf_counter() - begun)
 """
@@ -79,9 +135,16 @@ print(time.perf_counter() - begun)
 
 def start_up():
     rows = []
-    for title, shape in (("Tridiagonal, n = 100", (100,)), ("2-D Laplacian, n = 420", (20, 21)), ("2-D Laplacian, n = 40,200", (200, 201))):
+    for title, shape in (
+        ("Tridiagonal, n = 100", (100,)),
+        ("2-D Laplacian, n = 420", (20, 21)),
+        ("2-D Laplacian, n = 40,200", (200, 201)),
+    ):
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = [sys.executable, "-c", _FIRST_CALL.format(shape)], os.environ | {"NUMBA_CACHE_DIR": cache}
+            command, environment = (
+                [sys.executable, "-c", _FIRST_CALL.format(shape)],
+                os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
             first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(3))
         rows.append([title, seconds(first), seconds(min(later))])
     yield Table("start-up", ["Work, imports included", "Very first call", "A later process"], rows)
@@ -105,15 +168,22 @@ def kernels():
             "Gram matrix, 10⁶×16": (lambda: blocks.gram(X, Y), 2 * size),
             "Block times 16×16": (lambda: blocks.product(X, np.eye(16), out=Y), 2 * size),
             "Sparse product, tridiagonal": (lambda: line.times_A(X), 2 * size + 12 * line.A.nnz),
-            "Double-double residual, tridiagonal": (lambda: line.residual(X, values, Y), 2 * size + 12 * line.A.nnz),
+            "Double-double residual, tridiagonal": (
+                lambda: line.residual(X, values, Y),
+                2 * size + 12 * line.A.nnz,
+            ),
             "Tridiagonal solves, 16 shifts": (lambda: bands.solve_each(values, X), 3 * size + 48 * line.n),
             "Supernodal solve, elasticity, 16 columns": (lambda: factor.solve(B), 2 * factor.nbytes),
         }
-        rows = [[name, f"{(rate := moved / best(call)) / 1e9:.0f} GB/s", f"{rate / bandwidth:.0%}"] for name, (call, moved) in streams.items()]
+        rows = [
+            [name, f"{(rate := moved / best(call)) / 1e9:.0f} GB/s", f"{rate / bandwidth:.0%}"]
+            for name, (call, moved) in streams.items()
+        ]
         rate = 2 * panels.analysis.work / best(lambda: panels.factor(0.0))
     rows = [
-        ["Copy, both cores", f"{bandwidth / 1e9:.0f} GB/s", "100%"], *rows,
+        ["Copy, both cores", f"{bandwidth / 1e9:.0f} GB/s", "100%"],
+        *rows,
         ["BLAS product, 2000×2000", f"{blas / 1e9:.0f} GFlop/s", "100%"],
         ["Supernodal factorisation, elasticity", f"{rate / 1e9:.0f} GFlop/s", f"{rate / blas:.0%}"],
-    ]  # fmt: skip
+    ]
     yield Table("kernels", ["Kernel", "Rate", "Share of the machine's"], rows)

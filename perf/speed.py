@@ -12,7 +12,15 @@ from .measure import backward_error, digits, race, seconds, times, value_error
 from .report import Table
 from .workloads import Absent, default_install
 
-HEADER = ["Work", "Peer", "Ours", "Peer's", "Speed-up", "Backward error, ours / peer's", "Eigenvalue error, ours / peer's"]
+HEADER = [
+    "Work",
+    "Peer",
+    "Ours",
+    "Peer's",
+    "Speed-up",
+    "Backward error, ours / peer's",
+    "Eigenvalue error, ours / peer's",
+]
 
 
 def refine(work, **options):
@@ -46,7 +54,11 @@ def _sweep():
             assert result.converged
         return result
 
-    return workloads.solved(models[-1], work.M, 16), lambda _: [peers.eigsh(work._replace(A=A)) for A in models][-1], ours
+    return (
+        workloads.solved(models[-1], work.M, 16),
+        lambda _: [peers.eigsh(work._replace(A=A)) for A in models][-1],
+        ours,
+    )
 
 
 def headline():
@@ -54,20 +66,52 @@ def headline():
     with default_install():
         rows = [
             compared("rail_79841, 16 modes", "`eigsh(sigma=0)`", workloads.rail, peers.eigsh),
-            compared("3-D elasticity, n = 28,080, 16 modes", "`eigsh(sigma=0)`", workloads.elasticity, peers.eigsh),
-            compared("af23560, 12 pairs, both sides", "`eigs(sigma=0)` on A and Aᵀ", workloads.af23560, peers.eigs_both_sides),
-            compared("Random tridiagonal, n = 10⁶, 16 pairs", tridiagonal, partial(workloads.random_tridiagonal, 10**6), peers.eigh_tridiagonal),
-            compared("tridiag(−1, 2, −1), n = 10⁶, 16 pairs", tridiagonal, partial(workloads.second_difference, 10**6), peers.eigh_tridiagonal),
-            compared('Hessenberg, n = 2,000, 8 pairs, `"grqi"`', '`solver="dense"`', partial(workloads.hessenberg, 2000),
-                     partial(refine, method="grqi", solver="dense"), partial(refine, method="grqi")),
-            compared("3-D Laplacian, n = 262,144, 10 modes", "`lobpcg` + PyAMG, same start", partial(workloads.cube, 64), peers.lobpcg),
-        ]  # fmt: skip
+            compared(
+                "3-D elasticity, n = 28,080, 16 modes", "`eigsh(sigma=0)`", workloads.elasticity, peers.eigsh
+            ),
+            compared(
+                "af23560, 12 pairs, both sides",
+                "`eigs(sigma=0)` on A and Aᵀ",
+                workloads.af23560,
+                peers.eigs_both_sides,
+            ),
+            compared(
+                "Random tridiagonal, n = 10⁶, 16 pairs",
+                tridiagonal,
+                partial(workloads.random_tridiagonal, 10**6),
+                peers.eigh_tridiagonal,
+            ),
+            compared(
+                "tridiag(−1, 2, −1), n = 10⁶, 16 pairs",
+                tridiagonal,
+                partial(workloads.second_difference, 10**6),
+                peers.eigh_tridiagonal,
+            ),
+            compared(
+                'Hessenberg, n = 2,000, 8 pairs, `"grqi"`',
+                '`solver="dense"`',
+                partial(workloads.hessenberg, 2000),
+                partial(refine, method="grqi", solver="dense"),
+                partial(refine, method="grqi"),
+            ),
+            compared(
+                "3-D Laplacian, n = 262,144, 10 modes",
+                "`lobpcg` + PyAMG, same start",
+                partial(workloads.cube, 64),
+                peers.lobpcg,
+            ),
+        ]
         try:
             last, peer, ours = _sweep()
-            rows.append(compared("`track`, 12 models of rail_79841", "12 × `eigsh(sigma=0)`", lambda: last, peer, ours))
+            rows.append(
+                compared(
+                    "`track`, 12 models of rail_79841", "12 × `eigsh(sigma=0)`", lambda: last, peer, ours
+                )
+            )
         except Absent as reason:
             print(f"the sweep is skipped: {reason}")
     yield Table("headline", HEADER, rows)
+    yield Table("summary", ["Work", "Peer", "Speed-up"], [[*row[:2], row[4] or row[2]] for row in rows])
 
 
 def _with_pardiso(work):
@@ -83,8 +127,20 @@ def front_doors():
         for check in (True, False):
             ours = lambda work, check=check: sg.eigsh(work.A, 16, work.M, sigma=0, check=check)  # noqa: E731
             with default_install():
-                rows.append(compared(f"`sg.eigsh(check={check})`, {title}", "`eigsh(sigma=0)`", make, peers.eigsh, ours))
-    rows.append(compared('`refine(solver="pardiso")`, 3-D elasticity', "`eigsh(sigma=0)`", workloads.elasticity, peers.eigsh, _with_pardiso))
+                rows.append(
+                    compared(
+                        f"`sg.eigsh(check={check})`, {title}", "`eigsh(sigma=0)`", make, peers.eigsh, ours
+                    )
+                )
+    rows.append(
+        compared(
+            '`refine(solver="pardiso")`, 3-D elasticity',
+            "`eigsh(sigma=0)`",
+            workloads.elasticity,
+            peers.eigsh,
+            _with_pardiso,
+        )
+    )
     yield Table("front-doors", HEADER, rows)
 
 
@@ -117,7 +173,9 @@ def harder():
         return lambda: make()._replace(start=peers.eigsh(make(), 1e-3)[1])
 
     def changed():
-        return workloads.solved(workloads.stiffened(rail().A, 0.01), rail().M, 16)._replace(start=rail().start)
+        return workloads.solved(workloads.stiffened(rail().A, 0.01), rail().M, 16)._replace(
+            start=rail().start
+        )
 
     def small():
         return workloads.solved(sg.gallery.laplacian((20, 23)), None, 4)
@@ -132,12 +190,25 @@ def harder():
     with default_install():
         rows = [
             compared("rail, start from ARPACK at tol=1e-3", name, from_arpack(rail), peers.eigsh),
-            compared("elasticity, start from ARPACK at tol=1e-3", name, from_arpack(workloads.elasticity), peers.eigsh),
+            compared(
+                "elasticity, start from ARPACK at tol=1e-3",
+                name,
+                from_arpack(workloads.elasticity),
+                peers.eigsh,
+            ),
             compared("rail changed by 1%, start from before", name, changed, peers.eigsh),
             *(compared(f"rail, p = {p}", name, partial(rail, p), peers.eigsh) for p in (4, 16, 64)),
-            *(compared(f"elasticity, p = {p}", name, partial(workloads.elasticity, p), peers.eigsh) for p in (4, 64)),
+            *(
+                compared(f"elasticity, p = {p}", name, partial(workloads.elasticity, p), peers.eigsh)
+                for p in (4, 64)
+            ),
             compared("2-D Laplacian, n = 460, 4 modes", name, small, peers.eigsh),
-            compared("3 outlying eigenvalues, n = 29,760", "`eigsh`, no shift", top_of_a_cube, lambda work: sla.eigsh(work.A, 3)),
+            compared(
+                "3 outlying eigenvalues, n = 29,760",
+                "`eigsh`, no shift",
+                top_of_a_cube,
+                lambda work: sla.eigsh(work.A, 3),
+            ),
         ]
     yield Table("harder", HEADER, rows)
 
@@ -149,12 +220,20 @@ def choices():
         "rail_79841": (workloads.rail, [*shared, {"solver": "amg"}, {"method": "grqi"}]),
         "3-D elasticity": (workloads.elasticity, [*shared, {"solver": "amg"}]),
         "af23560": (workloads.af23560, [*shared, {"method": "grqi"}]),
-        "Random tridiagonal, n = 10⁶": (partial(workloads.random_tridiagonal, 10**6), [{"method": "grqi"}, {"method": "shared"}]),
-        "3-D Laplacian, n = 97,336": (partial(workloads.cube, 46), [{"solver": name} for name in ("amg", "supernodal", "krylov")]),
-    }  # fmt: skip
+        "Random tridiagonal, n = 10⁶": (
+            partial(workloads.random_tridiagonal, 10**6),
+            [{"method": "grqi"}, {"method": "shared"}],
+        ),
+        "3-D Laplacian, n = 97,336": (
+            partial(workloads.cube, 46),
+            [{"solver": name} for name in ("amg", "supernodal", "krylov")],
+        ),
+    }
     rows = []
     for title, (make, manual) in works.items():
-        manual = [options for options in manual if options.get("solver") != "pardiso" or peers.pardiso.available()]
+        manual = [
+            options for options in manual if options.get("solver") != "pardiso" or peers.pardiso.available()
+        ]
         try:
             work = make()
         except Absent as reason:
@@ -162,7 +241,30 @@ def choices():
             continue
         calls = [partial(refine, work, **options) for options in ({}, {"workers": 1}, *manual)]
         (auto, result), (alone, _), *others = race(*calls, patience=4)
-        listed = ", ".join(f"{next(iter(options.values()))} {taken:.2g}" for options, (taken, _) in zip(manual, others, strict=True))
+        listed = ", ".join(
+            f"{next(iter(options.values()))} {taken:.2g}"
+            for options, (taken, _) in zip(manual, others, strict=True)
+        )
         best = min(taken for taken, _ in others)
-        rows.append([title, f"{result.stats.method}, {result.stats.solver}", seconds(auto), listed, f"{auto / best:.2f}", times(alone / auto)])
-    yield Table("choices", ["Work", '`"auto"` picks', "Its time", "Manual choices, seconds", "Auto / best", "Two cores over one"], rows)
+        rows.append(
+            [
+                title,
+                f"{result.stats.method}, {result.stats.solver}",
+                seconds(auto),
+                listed,
+                f"{auto / best:.2f}",
+                times(alone / auto),
+            ]
+        )
+    yield Table(
+        "choices",
+        [
+            "Work",
+            '`"auto"` picks',
+            "Its time",
+            "Manual choices, seconds",
+            "Auto / best",
+            "Two cores over one",
+        ],
+        rows,
+    )

@@ -68,7 +68,12 @@ def sines(n, modes):
 
 
 def second_difference(n, p=16):
-    return Work(sg.gallery.laplacian(n), None, single(sines(n, range(1, p + 1))), sg.gallery.laplacian_eigenvalues(n)[:p])
+    return Work(
+        sg.gallery.laplacian(n),
+        None,
+        single(sines(n, range(1, p + 1))),
+        sg.gallery.laplacian_eigenvalues(n)[:p],
+    )
 
 
 def random_tridiagonal(n, p=16):
@@ -87,7 +92,9 @@ def cube(m):
 
 
 def hessenberg(n, p=8):
-    H = np.triu(np.random.default_rng(0).standard_normal((n, n)), -1) / np.sqrt(n) + np.diag(np.arange(1.0, n + 1))
+    H = np.triu(np.random.default_rng(0).standard_normal((n, n)), -1) / np.sqrt(n) + np.diag(
+        np.arange(1.0, n + 1)
+    )
     w, V = sg.eigs(H, p, sigma=n / 2 + 0.3)
     return Work(H, None, single(V.real), w)
 

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceWarning
 
 if TYPE_CHECKING:
-    from . import gallery, plot
+    import sparse_grqi.gallery as gallery
+    import sparse_grqi.plot as plot
+
     from .api.arpack import eigs, eigsh
     from .api.count import count_eigenvalues
     from .api.refine import refine

@@ -61,7 +61,9 @@ def sparse_product(matrix: Any, X: Array) -> Array:
     X = as_block(X, matrix.dtype)
     out = aligned((matrix.shape[0], X.shape[1]), X.dtype)
     operands = triple(matrix), X.view(matrix.dtype), out.view(matrix.dtype)
-    over_rows(lambda *rows: products.csr_product(*rows, *operands), len(out), matrix.nnz * max(X.shape[1] // 2, 2))
+    over_rows(
+        lambda *rows: products.csr_product(*rows, *operands), len(out), matrix.nnz * max(X.shape[1] // 2, 2)
+    )
     return out
 
 
@@ -103,7 +105,11 @@ def product(X: Array, C: Array, base: Array | None = None, out: Array | None = N
         C = np.stack([C, 1j * C], axis=1).reshape(-1, shape[1])
     operands = [real_view(block) for block in (as_block(X), copy(C, dtype), start, result)]
     room = (operands[1].shape[1] + 8) * tall.TILE
-    over_rows(lambda *rows: tall.add_product(*rows, *operands, aligned((room,), float)), len(X), X.size + result.size)
+    over_rows(
+        lambda *rows: tall.add_product(*rows, *operands, aligned((room,), float)),
+        len(X),
+        X.size + result.size,
+    )
     return result
 
 
@@ -126,7 +132,7 @@ def column_norms(X: Array) -> Array:
 
 
 def whitener(G: Array, limit: float) -> Array | None:
-    """An upper triangular C with CᴴGC = I, or None if G, scaled to unit diagonal, is within ``limit`` of singular."""
+    """A triangular C with CᴴGC = I, or None if G, with unit diagonal, is within ``limit`` of singular."""
     sizes = G.diagonal().real
     if not (np.isfinite(G).all() and (sizes > 1e-290).all()):
         return None

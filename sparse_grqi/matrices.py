@@ -110,13 +110,19 @@ def _canonical(value: Any, name: str) -> sp.csr_array:
         raise ValueError(f"{name} has 2³¹ entries or more: pass it as a LinearOperator")
     if value.format in ("csr", "csc"):
         indices, indptr = value.indices[: value.nnz], value.indptr
-        if (value.nnz and (indices.min() < 0 or indices.max() >= value.shape[0])) or (np.diff(indptr) < 0).any():
+        if (value.nnz and (indices.min() < 0 or indices.max() >= value.shape[0])) or (
+            np.diff(indptr) < 0
+        ).any():
             raise ValueError(f"{name} has indices outside its shape {value.shape}: rebuild it")
     elif value.dtype != double(value.dtype):
         value = value.astype(double(value.dtype))  # before duplicates are summed
     value = value.tocsr()
-    parts = zip((value.data, value.indices, value.indptr), (double(value.dtype), np.int32, np.int32), strict=True)
-    matrix = sp.csr_array(tuple(np.require(part, dtype, "CAW") for part, dtype in parts), value.shape)
+    parts = zip(
+        (value.data, value.indices, value.indptr), (double(value.dtype), np.int32, np.int32), strict=True
+    )
+    matrix = sp.csr_array(
+        tuple(np.require(part, dtype, ["C", "A", "W"]) for part, dtype in parts), value.shape
+    )
     if not (matrix.has_canonical_format and matrix.data.all()):
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -71,7 +71,9 @@ class Pencil(System):
 
     def user_norms(self, X: Array, R: Array) -> tuple[Array, Array]:
         """The norms of residuals and of their vectors, in the user's coordinates."""
-        return blocks.column_norms(over(self.scaling.rows, R)), blocks.column_norms(times(self.scaling.columns, X))
+        return blocks.column_norms(over(self.scaling.rows, R)), blocks.column_norms(
+            times(self.scaling.columns, X)
+        )
 
     def backward_errors(self, residuals: Array, lengths: Array, values: Any) -> Array:
         """‖r‖ / ((‖A‖₁ + |λ|‖M‖₁)‖x‖)."""

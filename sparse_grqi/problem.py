@@ -9,10 +9,11 @@ from scipy.sparse.csgraph import structural_rank
 
 from . import blocks, matrices
 from .arrays import EPS, random_block
+from .detection import resolve
 from .errors import SINGULAR_PENCIL
 from .pencil import Pencil
 from .scaling import Scaling, equilibrate, range_factor
-from .structure import Symmetry, resolve
+from .structure import Symmetry
 from .threads import serial_blas
 
 
@@ -21,7 +22,9 @@ class Problem(NamedTuple):
     symmetry: Symmetry | None
 
 
-def prepare(A: Any, M: Any = None, structure: Any = "auto", definite: bool = True) -> Problem:
+def prepare(
+    A: Any, M: Any = None, structure: Any = "auto", definite: bool = True, balance: bool = True
+) -> Problem:
     """``definite=False`` is for an M that has turned out not to be semidefinite."""
     units = matrices.rounding_unit(A), matrices.rounding_unit(M)
     A, M = matrices.as_matrix(A, "A"), None if M is None else matrices.as_matrix(M, "M")
@@ -39,7 +42,7 @@ def prepare(A: Any, M: Any = None, structure: Any = "auto", definite: bool = Tru
     hermitian = symmetry is not None and symmetry.name == "hermitian"
     sign = _definiteness(M, units[1]) if hermitian and definite else 0
     step = Scaling(-1.0, -1.0) if sign < 0 else Scaling()
-    if not sign and matrices.has_entries(A) and matrices.has_entries(M):
+    if balance and not sign and matrices.has_entries(A) and matrices.has_entries(M):
         step = Scaling(1.0, 1.0, *equilibrate(A, M, symmetry is not None and symmetry.E is None))
     scaling = Scaling(scaling.a * step.a, scaling.m * step.m, step.rows, step.columns)
     pencil = Pencil(step.matrix(A, step.a), step.matrix(M, step.m), hermitian, sign != 0, norms, scaling)
@@ -103,6 +106,8 @@ def _require_regular(pencil: Pencil) -> None:
             rows = 1 / np.sqrt(sizes.max(axis=1, keepdims=True))
             columns = 1 / (rows * sizes).max(axis=0)
             rows = 1 / (sizes * columns).max(axis=1, keepdims=True)
-            if la.svdvals(rows * (A - weight * M) * columns)[-1] > 8 * EPS * blocks.spectral_norm(rows * sizes * columns):
+            if la.svdvals(rows * (A - weight * M) * columns)[-1] > 8 * EPS * blocks.spectral_norm(
+                rows * sizes * columns
+            ):
                 return
         raise ValueError(SINGULAR_PENCIL)

@@ -54,7 +54,9 @@ class Remote:
         while len(outcomes) < len(batches):
             todo = sorted(set(range(len(batches))) - set(outcomes), key=lambda k: (k not in laden, k))
             futures = [
-                self._executor.submit(_work, uuid.uuid4().hex, key, cargo if k in laden else None, task, batches[k], keep)
+                self._executor.submit(
+                    _work, uuid.uuid4().hex, key, cargo if k in laden else None, task, batches[k], keep
+                )
                 for k in todo
             ]
             lacking = {}

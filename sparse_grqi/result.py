@@ -26,8 +26,8 @@ class Stats:
 class Step:
     """The record of one step: the new iterate's eigenvalues and worst backward error.
 
-    ``change`` estimates the sine of the angle between the iterate before and the eigenspace, or is NaN. Only the
-    record that a callback gets has ``basis`` and ``left_basis``.
+    ``change`` estimates the sine of the angle between the iterate before and the eigenspace, or is NaN.
+    Only the record that a callback gets has ``basis`` and ``left_basis``.
     """
 
     iteration: int
@@ -122,7 +122,13 @@ class Result:
         rows = [
             (str(j), _number(value), f"{bound:.1e}", f"{backward:.1e}", f"{condition:.2g}")
             for j, (value, bound, backward, condition) in enumerate(
-                zip(self.eigenvalues, self.error_bounds, self.backward_errors, self.condition_numbers, strict=True)
+                zip(
+                    self.eigenvalues,
+                    self.error_bounds,
+                    self.backward_errors,
+                    self.condition_numbers,
+                    strict=True,
+                )
             )
         ]
         if len(rows) > 40:
@@ -134,7 +140,9 @@ class Result:
         )
         if self.missing is not None:
             summary += f"\neigenvalues missing from this range: {self.missing}"
-        return table([("", "eigenvalue", "error bound", "backward error", "condition"), *rows]) + "\n" + summary
+        return (
+            table([("", "eigenvalue", "error bound", "backward error", "condition"), *rows]) + "\n" + summary
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result to a plain .npz file, which ``load`` reads. A crash leaves an older file whole.
@@ -154,7 +162,9 @@ class Result:
 
 def table(rows: list[tuple[str, ...]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows
+    )
 
 
 def _number(value: complex) -> str:

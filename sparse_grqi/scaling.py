@@ -74,7 +74,8 @@ class _Squares:
         low_rank = isinstance(matrix, SparsePlusLowRank)
         sparse, empty = matrix.S if low_rank else matrix, np.empty((matrix.shape[0], 0))
         self.sparse: sp.csr_array = with_data(sparse, np.abs(sparse.data) ** 2)
-        self.U, self.V = (np.abs(matrix.U) ** 2, np.abs(matrix.V) ** 2) if low_rank else (empty, empty)
+        self.U: Array = np.abs(matrix.U) ** 2 if low_rank else empty
+        self.V: Array = np.abs(matrix.V) ** 2 if low_rank else empty
 
     def row_sums(self, weights: Array) -> Array:
         return self.sparse @ weights + self.U @ (weights @ self.V)
@@ -90,11 +91,14 @@ def _ratio(top: Array, bottom: Array) -> Array:
 def _similarity(A: _Squares) -> tuple[Array, Array]:
     """Squared scales that give each row the norm of its column (Osborne's balancing, all at once).
 
-    The diagonal counts, so that a nearly triangular matrix is not scaled without end.
+    Each norm is padded by a typical one, so that a nearly triangular matrix is not scaled without end,
+    which would magnify the start's errors.
     """
     columns = np.ones(len(A.U))
     for _ in range(40):
-        change = _ratio(A.row_sums(columns) / columns, A.column_sums(1 / columns) * columns) ** 0.25
+        across, down = A.row_sums(columns) / columns, A.column_sums(1 / columns) * columns
+        typical = 0.01 * np.median(np.minimum(across, down))
+        change = _ratio(across + typical, down + typical) ** 0.25
         columns *= change
         if np.abs(np.log2(change)).max() < 0.25:
             break

@@ -65,7 +65,9 @@ class Shifted:
 class Shifts:
     """The factorisations of one problem by one back end, which is built when it is first needed."""
 
-    def __init__(self, problem: Problem, build: Callable[[Any], Solver], remote: Any = None, tally: Tally | None = None) -> None:
+    def __init__(
+        self, problem: Problem, build: Callable[[Any], Solver], remote: Any = None, tally: Tally | None = None
+    ) -> None:
         self.problem, self.build, self.remote = problem, build, remote
         self.kept: list[Shifted] = []
         self.tally = Tally() if tally is None else tally
@@ -137,10 +139,14 @@ class Shifts:
         pencil, symmetry = self.problem
         images = [known]
         if pencil.real and known.shift.imag:
-            images.append(Shifted(known.shift.conjugate(), lambda B, trans: known.solve(B.conj(), trans).conj()))
+            images.append(
+                Shifted(known.shift.conjugate(), lambda B, trans: known.solve(B.conj(), trans).conj())
+            )
         if symmetry is not None:
             shifts = [image.shift for image in images]
-            images += [self._mirrored(image) for image in images if symmetry.mirror(image.shift) not in shifts]
+            images += [
+                self._mirrored(image) for image in images if symmetry.mirror(image.shift) not in shifts
+            ]
         return images
 
     def _mirrored(self, known: Shifted) -> Shifted:
@@ -170,7 +176,9 @@ class Shifts:
             solve = partial(solve_with, factor, pencil.dtype(shift))
             return Shifted(shift + nudge, solve, getattr(factor, "nbytes", 0))
         if pencil.M is None:
-            raise ValueError(f"the solver found A − σI singular at every shift near {shift * pencil.scaling.unit}")
+            raise ValueError(
+                f"the solver found A − σI singular at every shift near {shift * pencil.scaling.unit}"
+            )
         raise ValueError(SINGULAR_PENCIL)
 
     def _require_regular(self, factor: Factor, shift: complex) -> None:

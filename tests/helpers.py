@@ -11,7 +11,13 @@ def dense(A):
 
 
 def tridiagonal(n, below=-1.0, diagonal=2.0, above=-1.0):
-    return sp.diags_array([below, diagonal, above], offsets=[-1, 0, 1], shape=(n, n), format="csr", dtype=np.result_type(below, diagonal, above, float))
+    return sp.diags_array(
+        [below, diagonal, above],
+        offsets=[-1, 0, 1],
+        shape=(n, n),
+        format="csr",
+        dtype=np.result_type(below, diagonal, above, float),
+    )
 
 
 def tau(n):
@@ -34,7 +40,11 @@ def single(V):
 
 
 def gaussian(rng, shape, complex_=False):
-    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape) if complex_ else rng.standard_normal(shape)
+    return (
+        rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+        if complex_
+        else rng.standard_normal(shape)
+    )
 
 
 def noisy(V, size, seed=0):

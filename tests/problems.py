@@ -9,7 +9,16 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-KINDS = ("hermitian", "definite", "semidefinite", "indefinite", "general", "pencil", "descriptor", "hamiltonian")
+KINDS = (
+    "hermitian",
+    "definite",
+    "semidefinite",
+    "indefinite",
+    "general",
+    "pencil",
+    "descriptor",
+    "hamiltonian",
+)
 
 
 @dataclass
@@ -29,7 +38,9 @@ class Known:
         """|values − truth/denominator|, without the rounding of the division."""
         high = (values.real.astype(np.float32) + 1j * values.imag.astype(np.float32)).astype(complex)
         high = np.where(np.isfinite(high), high, values)
-        return np.abs((high * self.denominator - truth) + (values - high) * self.denominator) / abs(self.denominator)
+        return np.abs((high * self.denominator - truth) + (values - high) * self.denominator) / abs(
+            self.denominator
+        )
 
 
 def _units(rng, size, complex_):
@@ -68,7 +79,7 @@ def _spectrum(rng, n, gap):
 
 
 def known_problem(rng, kind, n, complex_=False, gap=None, scale=0, grading=0):
-    """``gap`` is the distance within clusters, ``scale`` a power of 2 on A, ``grading`` the range of those on rows."""
+    """``gap`` is the distance in clusters, ``scale`` a power of 2 on A, ``grading`` their range on rows."""
     n += n % 2 * (kind == "hamiltonian")
     d, m, denominator = _spectrum(rng, n, gap), np.ones(n), 1.0
     rows = np.exp2(rng.integers(-grading, grading + 1, n))
@@ -83,7 +94,11 @@ def known_problem(rng, kind, n, complex_=False, gap=None, scale=0, grading=0):
         S, V, denominator = rows[:, None] * S, inverse.conj().T / rows[:, None], 3.0
         A, M = S * (signs * d) @ S.conj().T, S * (3 * signs * m) @ S.conj().T
     else:
-        D, W, d = np.diag(d).astype(complex if complex_ else float), np.eye(n, dtype=complex), d.astype(complex)
+        D, W, d = (
+            np.diag(d).astype(complex if complex_ else float),
+            np.eye(n, dtype=complex),
+            d.astype(complex),
+        )
         half = n // 2 if kind == "hamiltonian" else int(m.sum())
         if kind == "hamiltonian":
             d = np.abs(d) + np.where(d.real < 0, 0.5, 0.25) + 0j
@@ -94,11 +109,17 @@ def known_problem(rng, kind, n, complex_=False, gap=None, scale=0, grading=0):
             d[k : k + 2], W[k : k + 2, k : k + 2] = d[k] + np.array([1j, -1j]) * turn, [[1, 1], [1j, -1j]]
         S, inverse = _unimodular(rng, n, complex_)
         if kind == "hamiltonian":
-            D[half:, half:], d[half:], W[half:, half:] = -D[:half, :half].conj().T, -d[:half].conj(), W[:half, :half]
+            D[half:, half:], d[half:], W[half:, half:] = (
+                -D[:half, :half].conj().T,
+                -d[:half].conj(),
+                W[:half, :half],
+            )
             S, inverse = _symplectic(rng, half, complex_)
             rows[half:] = 1 / rows[:half]
         V, inverse = rows[:, None] * S, inverse / rows
-        left = V if kind in ("general", "hamiltonian") else _unimodular(rng, n, complex_)[0] * rows[::-1, None]
+        left = (
+            V if kind in ("general", "hamiltonian") else _unimodular(rng, n, complex_)[0] * rows[::-1, None]
+        )
         A, M = left @ D @ inverse, None if left is V else left * (3 * m) @ inverse
         V, denominator = V @ W, 1.0 if M is None else 3.0
     A, M = sp.csr_array(A * 2.0**scale), M if M is None else sp.csr_array(M)
@@ -109,6 +130,14 @@ def _symplectic(rng, half, complex_):
     S, inverse = _unimodular(rng, half, complex_)
     eye, zero = np.eye(half), np.zeros((half, half))
     G, H = (np.diag(rng.integers(-1, 2, half)) / 2 for _ in range(2))
-    forward = np.block([[eye, G], [zero, eye]]) @ la.block_diag(S, inverse.conj().T) @ np.block([[eye, zero], [H, eye]])
-    back = np.block([[eye, zero], [-H, eye]]) @ la.block_diag(inverse, S.conj().T) @ np.block([[eye, -G], [zero, eye]])
+    forward = (
+        np.block([[eye, G], [zero, eye]])
+        @ la.block_diag(S, inverse.conj().T)
+        @ np.block([[eye, zero], [H, eye]])
+    )
+    back = (
+        np.block([[eye, zero], [-H, eye]])
+        @ la.block_diag(inverse, S.conj().T)
+        @ np.block([[eye, -G], [zero, eye]])
+    )
     return forward, back

@@ -23,7 +23,9 @@ class Case:
         entry = json.loads((folder / "cases.json").read_text())[name]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AssumptionWarning)
-            self.A, self.M = (entry[key] and sp.csc_array(sg.read_matrix(folder / entry[key])) for key in "AM")
+            self.A, self.M = (
+                entry[key] and sp.csc_array(sg.read_matrix(folder / entry[key])) for key in "AM"
+            )
         self.hermitian, self.k, self.rtol = entry["hermitian"], entry["k"], entry["rtol"]
         self.sigma = complex(*entry["sigma"]) if entry["sigma"][1] else entry["sigma"][0]
         self.values = np.array([complex(*pair) for pair in entry["eigenvalues"]])
@@ -46,7 +48,9 @@ class Case:
                 inverse = sla.LinearOperator(self.A.shape, lu.solve, dtype=dtype)
                 w, V = sla.eigsh(self.A, k, self.M, self.sigma, OPinv=inverse, **options)
             else:
-                images, V = sla.eigs(sla.LinearOperator(self.A.shape, lambda x: lu.solve(mass @ x), dtype=dtype), k, **options)
+                images, V = sla.eigs(
+                    sla.LinearOperator(self.A.shape, lambda x: lu.solve(mass @ x), dtype=dtype), k, **options
+                )
                 w = self.sigma + 1 / images
             nearest = np.argsort(abs(w - self.sigma))[: self.k]
             if self.error(w[nearest]) < 1e-2:

@@ -21,13 +21,17 @@ GENERAL = sp.csc_array(K + sp.random_array((N, N), density=0.03, rng=RNG) - 0.5 
 
 @pytest.mark.parametrize("name", ["eigsh", "eigs"])
 def test_the_signatures_are_scipys(name):
-    ours, theirs = (list(inspect.signature(getattr(module, name)).parameters.values()) for module in (sg, sla))
+    ours, theirs = (
+        list(inspect.signature(getattr(module, name)).parameters.values()) for module in (sg, sla)
+    )
     assert [(p.name, p.default) for p in ours[: len(theirs)]] == [(p.name, p.default) for p in theirs]
 
 
 @pytest.mark.parametrize("which", ["LM", "SM", "LA", "SA", "BE"])
 @pytest.mark.parametrize("M", [None, MASS])
-@pytest.mark.parametrize(("sigma", "mode"), [(None, "normal"), (0.7, "normal"), (0.7, "cayley"), (0.7, "buckling")])
+@pytest.mark.parametrize(
+    ("sigma", "mode"), [(None, "normal"), (0.7, "normal"), (0.7, "cayley"), (0.7, "buckling")]
+)
 @pytest.mark.parametrize("check", [True, False])
 def test_eigsh_picks_what_scipy_documents(which, M, sigma, mode, check):
     w = la.eigvalsh(K.toarray(), None if M is None else M.toarray())
@@ -42,7 +46,9 @@ def test_eigsh_picks_what_scipy_documents(which, M, sigma, mode, check):
 
 @pytest.mark.parametrize("which", ["LM", "SM", "LR", "SR", "LI"])
 @pytest.mark.parametrize("M", [None, MASS])
-@pytest.mark.parametrize(("sigma", "part"), [(None, None), (0.7, None), (1 + 0.3j, None), (1 + 0.3j, "r"), (1 + 0.3j, "i")])
+@pytest.mark.parametrize(
+    ("sigma", "part"), [(None, None), (0.7, None), (1 + 0.3j, None), (1 + 0.3j, "r"), (1 + 0.3j, "i")]
+)
 def test_eigs_picks_what_scipy_documents(which, M, sigma, part):
     def merits(w):
         images = w if sigma is None else 1 / (w - sigma)
@@ -50,7 +56,9 @@ def test_eigs_picks_what_scipy_documents(which, M, sigma, part):
             other = 1 / (w - np.conj(sigma))
             images = (images + other) / 2 if part == "r" else (images - other) / 2j
         real = part or not np.iscomplexobj(sigma)
-        measure = {"M": abs(images), "R": images.real, "I": abs(images.imag) if real else images.imag}[which[1]]
+        measure = {"M": abs(images), "R": images.real, "I": abs(images.imag) if real else images.imag}[
+            which[1]
+        ]
         return measure if which[0] == "L" else -measure
 
     result = sg.eigs(GENERAL, 3, M, sigma, which, OPpart=part)
@@ -62,7 +70,11 @@ def test_eigs_picks_what_scipy_documents(which, M, sigma, part):
 def test_buckling_with_an_indefinite_geometric_stiffness():
     stiffness, geometric = tridiagonal(N, -1, 3, -1), K - 2 * sp.eye_array(N)
     w, V = sg.eigsh(stiffness, 3, geometric, sigma=0.4, mode="buckling")
-    assert_allclose(w, np.sort(sla.eigsh(stiffness.tocsc(), 3, geometric.tocsc(), sigma=0.4, mode="buckling")[0]), rtol=1e-11)
+    assert_allclose(
+        w,
+        np.sort(sla.eigsh(stiffness.tocsc(), 3, geometric.tocsc(), sigma=0.4, mode="buckling")[0]),
+        rtol=1e-11,
+    )
     assert w.dtype == V.dtype == float
 
 
@@ -113,7 +125,9 @@ def test_refinement_reuses_the_factorisation():
 
 
 def test_the_ends_of_a_spectrum_that_arpack_crawls_to():
-    assert_allclose(sg.eigsh(tridiagonal(20_000), 2, which="SA", maxiter=3).eigenvalues, tau(20_000)[:2], rtol=1e-15)
+    assert_allclose(
+        sg.eigsh(tridiagonal(20_000), 2, which="SA", maxiter=3).eigenvalues, tau(20_000)[:2], rtol=1e-15
+    )
 
 
 def test_values_alone_and_the_same_on_every_call():

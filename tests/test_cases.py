@@ -34,7 +34,9 @@ def test_refinement(case, start):
 
 @pytest.mark.parametrize("start", ["arpack", "single"])
 def test_the_audit_covers_the_error_and_is_close_to_it(case, start):
-    result = sg.refine(case.A, case.arpack(1e-4) if start == "arpack" else single(case.vectors), case.M, maxiter=0)
+    result = sg.refine(
+        case.A, case.arpack(1e-4) if start == "arpack" else single(case.vectors), case.M, maxiter=0
+    )
     error = errors(result.eigenvalues, case.values)
     assert result.iterations == 0
     assert (error <= result.error_bounds).all()
@@ -67,17 +69,24 @@ def test_counts_with_ends_on_and_beside_eigenvalues(matrices, name):
     w = np.sort(case.values.real)
     low, high = w[-4], w[-1]
     for inward, expected in ((0, 4), (-1e-10, 4), (1e-10, 2)):
-        assert sg.count_eigenvalues(case.A, (low + inward * abs(low), high - inward * abs(high)), case.M) == expected
+        assert (
+            sg.count_eigenvalues(case.A, (low + inward * abs(low), high - inward * abs(high)), case.M)
+            == expected
+        )
     assert sg.count_eigenvalues(case.A, (w[0] - 1e-3 * abs(w[0]), (w[-2] + w[-1]) / 2), case.M) == case.k - 1
 
 
 @pytest.fixture(scope="module", params=["1e+00", "1e-04", "1e-14"])
 def glued(request, matrices):
     _, d, e = np.loadtxt(matrices / "st_glued_wilkinson" / f"T_W21_g_{request.param}.dat", skiprows=1).T
-    return sp.diags_array([e[:-1], d, e[:-1]], offsets=[-1, 0, 1], format="csr"), *la.eigh_tridiagonal(d, e[:-1])
+    return sp.diags_array([e[:-1], d, e[:-1]], offsets=[-1, 0, 1], format="csr"), *la.eigh_tridiagonal(
+        d, e[:-1]
+    )
 
 
-@pytest.mark.parametrize("columns", [slice(0, 100), slice(1000, 1100), slice(1900, 2100), slice(90, 110), slice(2090, 2100)])
+@pytest.mark.parametrize(
+    "columns", [slice(0, 100), slice(1000, 1100), slice(1900, 2100), slice(90, 110), slice(2090, 2100)]
+)
 @pytest.mark.parametrize("method", ["auto", "shared"])
 def test_glued_wilkinson_clusters_come_back_orthonormal(glued, columns, method):
     A, w, V = glued
@@ -91,7 +100,11 @@ def test_glued_wilkinson_counts(glued):
     ends = [end + step for end in w[[0, 99, 450, 1000, 1899, 2099]] for step in (0, -1e-10, 1e-10)]
     for end in ends:
         # LAPACK's own values are good to a few roundings, so those that close to the end may fall either way.
-        assert (w <= end + 2e-14 * (end in w)).sum() - (abs(w - end) < 5e-14).sum() * (end not in w) <= sg.count_eigenvalues(A, (-20, end)) <= (w <= end + 1e-13).sum()
+        assert (
+            (w <= end + 2e-14 * (end in w)).sum() - (abs(w - end) < 5e-14).sum() * (end not in w)
+            <= sg.count_eigenvalues(A, (-20, end))
+            <= (w <= end + 1e-13).sum()
+        )
 
 
 def test_a_published_quantum_chemistry_spectrum(matrices):

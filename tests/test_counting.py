@@ -34,7 +34,10 @@ def test_a_shift_that_zeroes_every_pivot():
 def test_constraints_by_lagrange_multipliers():
     n, fixed = 1200, [399, 800]
     C = sp.eye_array(n, format="csr")[fixed]
-    A, M = sp.block_array([[None, C], [C.T, tridiagonal(n)]]), sp.block_diag([sp.csr_array((2, 2)), sp.eye_array(n)])
+    A, M = (
+        sp.block_array([[None, C], [C.T, tridiagonal(n)]]),
+        sp.block_diag([sp.csr_array((2, 2)), sp.eye_array(n)]),
+    )
     w = np.concatenate([tau(399), tau(400), tau(399)])
     assert sg.count_eigenvalues(A, (0, 0.01), M) == (w <= 0.01).sum()
 

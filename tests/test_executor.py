@@ -15,11 +15,20 @@ from sparse_grqi import remote
 
 A = sg.gallery.convection_diffusion((20, 23), peclet=0.05)
 GROWTH = np.sqrt(1.05 / 0.95)
-X = noisy(np.kron(GROWTH ** np.arange(20)[:, None] * sines(20, [1, 9]), GROWTH ** np.arange(23)[:, None] * sines(23, [1, 17])), 1e-6)
+X = noisy(
+    np.kron(
+        GROWTH ** np.arange(20)[:, None] * sines(20, [1, 9]),
+        GROWTH ** np.arange(23)[:, None] * sines(23, [1, 17]),
+    ),
+    1e-6,
+)
 
 
 def assert_same_as_serial(executor, method, **options):
-    serial, spread = sg.refine(A, X, method=method), sg.refine(A, X, method=method, executor=executor, **options)
+    serial, spread = (
+        sg.refine(A, X, method=method),
+        sg.refine(A, X, method=method, executor=executor, **options),
+    )
     assert spread.converged
     assert_allclose(spread.eigenvalues, serial.eigenvalues, rtol=1e-15)
     assert_allclose(spread.left_eigenvectors, serial.left_eigenvectors, atol=1e-12)
@@ -48,14 +57,27 @@ def test_processes_get_the_matrices_once_and_their_death_is_an_error():
         assert executor.shipments == 1 < executor.jobs
         worker = executor.submit(os.getpid).result()
         with pytest.raises(RuntimeError, match="lost a worker"):
-            sg.refine(A, X, method="grqi", executor=executor, callback=lambda step: step.iteration == 1 and os.kill(worker, signal.SIGKILL))
+            sg.refine(
+                A,
+                X,
+                method="grqi",
+                executor=executor,
+                callback=lambda step: step.iteration == 1 and os.kill(worker, signal.SIGKILL),
+            )
 
 
 @pytest.fixture
 def client():
     distributed = pytest.importorskip("distributed", reason="the extra [dask] is not installed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, distributed.Client(cluster) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         yield client
 
 
@@ -74,4 +96,12 @@ def test_a_dask_cluster_and_the_loss_of_its_workers(client, monkeypatch):
 
     monkeypatch.setattr(remote, "PATIENCE", 1.0)
     with pytest.raises(RuntimeError, match="lost a worker"):
-        sg.refine(A, X, method="grqi", executor=client.get_executor(), callback=lambda step: client.cluster.scale(0) or client.cluster.sync(client.cluster._correct_state))
+        sg.refine(
+            A,
+            X,
+            method="grqi",
+            executor=client.get_executor(),
+            callback=lambda step: (
+                client.cluster.scale(0) or client.cluster.sync(client.cluster._correct_state)
+            ),
+        )

@@ -12,7 +12,7 @@ from helpers import angle, assert_sound, errors, noisy, rotations, sines, single
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparse_grqi as sg
-from sparse_grqi.solvers import memory, superlu
+from sparse_grqi.solvers import memory, pardiso, superlu
 
 METHODS = ["auto", "grqi", "newton", "shared"]
 
@@ -226,7 +226,9 @@ def untidy_forms(A):
         "duplicates": halves,
         "duplicates in CSR": sp.csr_array((np.repeat(A.data / 2, 2), np.repeat(A.indices, 2), 2 * A.indptr)),
         "unsorted": sp.csr_array((A.data[backwards], A.indices[backwards], A.indptr)),
-        "stored zeros": sp.csr_array((np.append(coo.data, 0), (np.append(coo.row, 0), np.append(coo.col, n - 1)))),
+        "stored zeros": sp.csr_array(
+            (np.append(coo.data, 0), (np.append(coo.row, 0), np.append(coo.col, n - 1)))
+        ),
         "int64 indices": wide,
         "int8": A.astype(np.int8),
         "float32": A.astype(np.float32),
@@ -246,13 +248,21 @@ def test_untidy_input_gives_the_same_as_clean_and_is_left_alone():
     clean = sg.refine(A, X)
     X.flags.writeable = False
     for name, form in untidy_forms(A).items():
-        before = [np.array(getattr(form, part, 0)) for part in ("data", "indices")] if sp.issparse(form) else []
+        before = (
+            [np.array(getattr(form, part, 0)) for part in ("data", "indices")] if sp.issparse(form) else []
+        )
         result = sg.refine(form, X)
         assert result.stats.structure == "hermitian", name
         assert_array_equal(result.eigenvalues, clean.eigenvalues, name)
         for old, part in zip(before, ("data", "indices"), strict=False):
             assert_array_equal(old, getattr(form, part, 0), name)
-    for start in (np.asfortranarray(X), np.repeat(X, 2, axis=0)[::2], np.asmatrix(X), sp.csr_array(X), X.tolist()):
+    for start in (
+        np.asfortranarray(X),
+        np.repeat(X, 2, axis=0)[::2],
+        np.asmatrix(X),
+        sp.csr_array(X),
+        X.tolist(),
+    ):
         assert_array_equal(sg.refine(A, start).eigenvectors, clean.eigenvectors)
 
 
@@ -288,7 +298,7 @@ def test_a_singular_pencil(n, kind):
         "shared null vector": (P @ P, P),
         "unsymmetric": (tridiagonal(n, above=0.3) @ P, 0.7 * P),
     }[kind]
-    with pytest.raises(ValueError, match="pencil .* is singular"):
+    with pytest.raises(ValueError, match=r"pencil .* is singular"):
         sg.refine(A, X, M)
 
 
@@ -321,7 +331,9 @@ def test_memory_stays_flat_over_short_lived_threads(solver):
 
     def resident_after(calls):
         for _ in range(calls):
-            thread = threading.Thread(target=lambda: converged.append(sg.refine(A, X, solver=solver).converged))
+            thread = threading.Thread(
+                target=lambda: converged.append(sg.refine(A, X, solver=solver).converged)
+            )
             thread.start()
             thread.join()
         gc.collect()
@@ -337,6 +349,7 @@ class TestFactorisationThatCannotFit:
     X = single(np.kron(sines(30, [1, 2]), sines(31, [1])))
 
     def test_another_solver_takes_over(self, monkeypatch):
+        monkeypatch.setattr(pardiso, "available", lambda: False)
         monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
         monkeypatch.setattr(memory, "free_memory", lambda: 1000)
         result = sg.refine(self.A, self.X)

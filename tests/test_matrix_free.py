@@ -12,7 +12,9 @@ import sparse_grqi as sg
 
 
 def operator(A, adjoint=True):
-    return sla.LinearOperator(A.shape, lambda x: A @ x, (lambda x: A.conj().T @ x) if adjoint else None, dtype=A.dtype)
+    return sla.LinearOperator(
+        A.shape, lambda x: A @ x, (lambda x: A.conj().T @ x) if adjoint else None, dtype=A.dtype
+    )
 
 
 def convective(m=30):
@@ -27,7 +29,9 @@ def test_a_heisenberg_chain_of_18_spins():
     result = sg.refine(H, single(V))  # the second level is one of a triplet
     assert result.converged
     assert result.backward_errors.max() < 1e-15
-    assert la.norm(H @ result.eigenvectors - result.eigenvectors * result.eigenvalues, axis=0).max() < 1e-14 * 9
+    assert (
+        la.norm(H @ result.eigenvectors - result.eigenvectors * result.eigenvalues, axis=0).max() < 1e-14 * 9
+    )
     assert_allclose(result.eigenvalues, w, rtol=1e-10)
 
 
@@ -55,7 +59,12 @@ def test_a_preconditioner_saves_products(form, hermitian):
     if hermitian:
         A, X = sg.gallery.laplacian((20, 21)), single(np.kron(sines(20, [1]), sines(21, [1, 2])))
     lu = sla.splu(sp.csc_array(A))
-    forms = {"operator": sla.LinearOperator(A.shape, lu.solve), "function": lu.solve, "factor": lu, "matrix": la.inv(A.toarray())}
+    forms = {
+        "operator": sla.LinearOperator(A.shape, lu.solve),
+        "function": lu.solve,
+        "factor": lu,
+        "matrix": la.inv(A.toarray()),
+    }
     plain, helped = (sg.refine(operator(A), X, preconditioner=T) for T in (None, forms[form]))
     assert_sound(helped, A)
     assert helped.stats.solves < 0.7 * plain.stats.solves
@@ -63,14 +72,19 @@ def test_a_preconditioner_saves_products(form, hermitian):
 
 def test_an_incomplete_factor_that_is_not_symmetric():
     A, X = sg.gallery.laplacian((40, 41)), np.kron(sines(40, [1]), sines(41, [1, 2]))
-    assert_sound(sg.refine(operator(A), single(X), preconditioner=sla.spilu(sp.csc_array(A), drop_tol=0.02)), A)
+    assert_sound(
+        sg.refine(operator(A), single(X), preconditioner=sla.spilu(sp.csc_array(A), drop_tol=0.02)), A
+    )
 
 
 def test_an_operator_with_its_own_shifted_solver():
     A, X, truth = convective()
-    result = sg.refine(operator(A), X, solver=lambda shift: sla.splu(sp.csc_array(A - shift * sp.eye_array(len(X)))))
+    result = sg.refine(
+        operator(A), X, solver=lambda shift: sla.splu(sp.csc_array(A - shift * sp.eye_array(len(X))))
+    )
     assert_sound(result, A)
     assert result.stats.factorizations == 1
+    assert errors(result.eigenvalues, truth).max() < 1e-14
 
 
 @pytest.mark.parametrize("modes", [[1, 2, 3], [40, 41], [100]])

@@ -35,7 +35,9 @@ def slope(sizes, after):
 def test_order_of_convergence(method, order, pencil, complex_):
     A, M, X, Y = nonnormal(0, pencil=pencil, complex_=complex_)
     sizes = [1e-2, 1e-3, 1e-4]
-    steps = [sg.refine(A, noisy(X, s), M, left=noisy(Y, s, 1), method=method, tol=0, maxiter=1) for s in sizes]
+    steps = [
+        sg.refine(A, noisy(X, s), M, left=noisy(Y, s, 1), method=method, tol=0, maxiter=1) for s in sizes
+    ]
     assert slope(sizes, [angle(step.basis, X) for step in steps]) == pytest.approx(order, abs=0.1)
     assert slope(sizes, [angle(step.left_basis, Y) for step in steps]) == pytest.approx(order, abs=0.1)
 
@@ -70,7 +72,9 @@ def test_one_vector_gives_rayleigh_quotient_iteration_and_ostrowskis():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("hermitian", [False, True])
 def test_the_basis_of_the_start_does_not_matter(method, hermitian):
-    A, M, X, _ = (tridiagonal(20), None, sines(20, [2, 3, 4]), None) if hermitian else nonnormal(3, pencil=True)
+    A, M, X, _ = (
+        (tridiagonal(20), None, sines(20, [2, 3, 4]), None) if hermitian else nonnormal(3, pencil=True)
+    )
     X, C = noisy(X, 1e-2), np.random.default_rng(0).standard_normal((3, 3)) * [1, 1e6, 1e-6]
     for options in ({"tol": 0, "maxiter": 1}, {}):
         first, second = (sg.refine(A, start, M, method=method, **options) for start in (X, X @ C))
@@ -116,7 +120,10 @@ def test_scattered_eigenvalues_get_shifts_of_their_own():
 def test_a_badly_scaled_similarity_changes_nothing(method):
     A, _, X, _ = nonnormal(5)
     scales = np.exp2(np.random.default_rng(0).integers(-40, 40, (20, 1)))
-    plain, scaled = sg.refine(A, single(X), method=method), sg.refine(scales * A / scales.T, single(scales * X), method=method)
+    plain, scaled = (
+        sg.refine(A, single(X), method=method),
+        sg.refine(scales * A / scales.T, single(scales * X), method=method),
+    )
     assert_allclose(scaled.eigenvalues, plain.eigenvalues, rtol=1e-15)
 
 
@@ -231,7 +238,10 @@ class TestOptions:
 
 @pytest.mark.parametrize("solver", ["supernodal", "superlu", "amg"])
 def test_same_input_same_output_on_any_number_of_threads(solver):
-    A, X = sg.gallery.laplacian((24, 25, 26)), np.kron(np.kron(sines(24, [1, 2]), sines(25, [1, 2])), sines(26, [1]))[:, :3]
+    A, X = (
+        sg.gallery.laplacian((24, 25, 26)),
+        np.kron(np.kron(sines(24, [1, 2]), sines(25, [1, 2])), sines(26, [1]))[:, :3],
+    )
     state = np.random.get_state()  # noqa: NPY002
     first, *others = (sg.refine(A, single(X), solver=solver, workers=workers) for workers in (1, 2, 5))
     for other in others:

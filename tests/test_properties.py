@@ -20,7 +20,9 @@ def start_for(problem, rng, p, noise):
     """Some eigenvalues with the whole of their clusters, and their vectors with noise in every entry."""
     w = problem.values
     chosen = rng.choice(len(w), min(p, len(w)), replace=False)
-    chosen = np.flatnonzero((abs(w[:, None] - w[chosen]) <= 2e-3 * abs(w).max() / (2 * len(w) + 2)).any(axis=1))
+    chosen = np.flatnonzero(
+        (abs(w[:, None] - w[chosen]) <= 2e-3 * abs(w).max() / (2 * len(w) + 2)).any(axis=1)
+    )
     X = problem.vectors[:, chosen]
     X = X if X.imag.any() else X.real
     scales = np.minimum(np.linalg.norm(problem.vectors, axis=1)[:, None], np.linalg.norm(X, axis=0))
@@ -37,7 +39,15 @@ def test_bounds_cover_the_error_before_and_after_on_2000_problems(batch):
     for seed in range(100 * batch, 100 * batch + 100):
         rng = np.random.default_rng(seed)
         kind, gap = KINDS[seed % len(KINDS)], GAPS[seed % len(GAPS)]
-        problem = known_problem(rng, kind, rng.integers(3, 25), rng.random() < 0.3, gap, rng.choice([0, -100, 60]), rng.choice([0, 3]))
+        problem = known_problem(
+            rng,
+            kind,
+            rng.integers(3, 25),
+            rng.random() < 0.3,
+            gap,
+            rng.choice([0, -100, 60]),
+            rng.choice([0, 3]),
+        )
         chosen, X = start_for(problem, rng, rng.integers(1, 4), rng.choice([1e-8, 1e-6, 1e-4]))
         before, after = (sg.refine(problem.A, X, problem.M, maxiter=steps) for steps in (0, None))
         assert after.converged, seed
@@ -76,7 +86,13 @@ def test_a_converged_result_is_right_to_the_last_digit(problem, p, noise, method
 
 
 @seeded
-@given(problems, st.integers(1, 4), st.sampled_from([1e-6, 1e-3, 0.1, 10]), st.sampled_from([0, 1, 2]), st.sampled_from([0, 1e-4, None]))
+@given(
+    problems,
+    st.integers(1, 4),
+    st.sampled_from([1e-6, 1e-3, 0.1, 10]),
+    st.sampled_from([0, 1, 2]),
+    st.sampled_from([0, 1e-4, None]),
+)
 def test_bounds_hold_for_runs_that_are_cut_short(problem, p, noise, steps, tol):
     _, X = start_for(problem, np.random.default_rng(p), p, noise)
     result = sg.refine(problem.A, X, problem.M, maxiter=steps, tol=tol)
@@ -85,7 +101,9 @@ def test_bounds_hold_for_runs_that_are_cut_short(problem, p, noise, steps, tol):
 
 
 @settings(seeded, max_examples=25)
-@given(st.integers(0, 2**32), st.sampled_from([np.float32, np.float64, np.complex64, np.int16]), st.booleans())
+@given(
+    st.integers(0, 2**32), st.sampled_from([np.float32, np.float64, np.complex64, np.int16]), st.booleans()
+)
 def test_rounded_matrices_against_mpmath(seed, dtype, hermitian):
     A = 20 * gaussian(np.random.default_rng(seed), (6, 6), dtype is np.complex64)
     A = (A + A.conj().T if hermitian else A).astype(dtype)

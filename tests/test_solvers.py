@@ -22,7 +22,11 @@ GENERAL = ["supernodal", "superlu", "banded", "hessenberg", "dense"]
 
 def random_sparse(rng, n, complex_, hermitian=False, band=None):
     rows, columns = np.indices((n, n))
-    mask = rng.random((n, n)) < 6 / n if band is None else (rows - columns <= band[0]) & (columns - rows <= band[1])
+    mask = (
+        rng.random((n, n)) < 6 / n
+        if band is None
+        else (rows - columns <= band[0]) & (columns - rows <= band[1])
+    )
     A = gaussian(rng, (n, n), complex_) * mask
     return A + A.conj().T if hermitian else A
 
@@ -90,7 +94,11 @@ def test_low_rank_solves_where_the_sparse_part_is_singular(name, distance):
 @pytest.mark.parametrize("kind", ["symmetric", "convective", "complex"])
 def test_every_method_with_every_solver(solver, method, kind):
     n = 60
-    A = {"symmetric": tridiagonal(n), "convective": tridiagonal(n, -1.03, 2, -0.97), "complex": tridiagonal(n, -1 + 0.01j)}[kind]
+    A = {
+        "symmetric": tridiagonal(n),
+        "convective": tridiagonal(n, -1.03, 2, -0.97),
+        "complex": tridiagonal(n, -1 + 0.01j),
+    }[kind]
     M = tridiagonal(n, 1, 4, 1)
     w, V = la.eig(A.toarray(), M.toarray())
     lowest = np.argsort(abs(w))[:3]
@@ -164,7 +172,11 @@ def test_block_algebra(widths, kinds):
 @pytest.mark.parametrize("condition", [1, 1e5, 1e12])
 def test_orthonormal_bases_of_ill_conditioned_blocks(condition):
     rng = np.random.default_rng(0)
-    X = la.qr(rng.standard_normal((500, 6)), mode="economic")[0] * np.geomspace(1, condition, 6) @ rng.random((6, 6))
+    X = (
+        la.qr(rng.standard_normal((500, 6)), mode="economic")[0]
+        * np.geomspace(1, condition, 6)
+        @ rng.random((6, 6))
+    )
     Q = blocks.orthonormal(X)
     assert_allclose(Q.T @ Q, np.eye(6), atol=2e-15)
     assert la.norm(X - Q @ (Q.T @ X)) < 1e-15 * la.norm(X)

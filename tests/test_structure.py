@@ -11,7 +11,17 @@ import sparse_grqi as sg
 N = 16
 J = np.block([[np.zeros((N // 2,) * 2), np.eye(N // 2)], [-np.eye(N // 2), np.zeros((N // 2,) * 2)]])
 METHODS = ["auto", "grqi", "newton", "shared"]
-NAMES = ["hermitian", "indefinite", "skew-hermitian", "hamiltonian", "skew-hamiltonian", "E+", "E-", "skew E+", "skew E-"]
+NAMES = [
+    "hermitian",
+    "indefinite",
+    "skew-hermitian",
+    "hamiltonian",
+    "skew-hamiltonian",
+    "E+",
+    "E-",
+    "skew E+",
+    "skew E-",
+]
 
 
 def structured(name, complex_, seed=0):
@@ -21,7 +31,10 @@ def structured(name, complex_, seed=0):
     parity = -1 if name.startswith("skew E") or "hamiltonian" in name else 1
     sign = -1 if name in ("skew-hermitian", "hamiltonian") or name.endswith("-") else 1
     E = J if "hamiltonian" in name else np.eye(N)
-    structure, M = "hermitian" if name == "indefinite" else name, H + H.conj().T if name == "indefinite" else None
+    structure, M = (
+        "hermitian" if name == "indefinite" else name,
+        H + H.conj().T if name == "indefinite" else None,
+    )
     if name[-1] in "+-":
         E = (J if parity < 0 else np.diag((-1.0) ** np.arange(N))) + 0.05 * (H + parity * H.conj().T)
         structure = (sg.EHermitian if sign > 0 else sg.ESkewHermitian)(E)
@@ -81,7 +94,9 @@ def test_the_mirror_half_is_added_only_on_request(name, complex_, method):
     result = sg.refine(A, single(V[:, half]), structure=structure, method=method)
     assert_sound(result, A)
     assert np.abs(result.eigenvalues[: len(half)] - w[half]).max() < 1e-12
-    assert (np.sort(result.eigenvalues[len(half) :]) == np.sort(-result.eigenvalues[: len(half)].conj())).all()
+    assert (
+        np.sort(result.eigenvalues[len(half) :]) == np.sort(-result.eigenvalues[: len(half)].conj())
+    ).all()
     assert len(sg.refine(A, single(V[:, half]), method=method).eigenvalues) == len(half)
 
 

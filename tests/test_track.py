@@ -44,8 +44,12 @@ def test_a_non_hermitian_sweep_keeps_its_columns():
     n, modes = 60, np.array([3, 1, 2])
     speeds = np.linspace(0.01, 0.05, 6)
     X = np.sqrt(1.01 / 0.99) ** np.arange(n)[:, None] * sines(n, modes)
-    for c, result in zip(speeds, sg.track((tridiagonal(n, -1 - c, 2, c - 1) for c in speeds), X), strict=True):
-        assert_allclose(result.eigenvalues, 2 - 2 * np.sqrt(1 - c**2) * np.cos(modes * np.pi / (n + 1)), atol=1e-15)
+    for c, result in zip(
+        speeds, sg.track((tridiagonal(n, -1 - c, 2, c - 1) for c in speeds), X), strict=True
+    ):
+        assert_allclose(
+            result.eigenvalues, 2 - 2 * np.sqrt(1 - c**2) * np.cos(modes * np.pi / (n + 1)), atol=1e-15
+        )
         assert (result.eigenvectors[0].real > 0).all()
 
 
@@ -73,7 +77,10 @@ def test_models_are_read_one_at_a_time_and_may_be_changed_in_place():
             yield A
             A.data *= 2
 
-    assert_allclose([result.eigenvalues[0] for result in sg.track(models(), sines(50, [1]))], tau(50)[0] * np.array([1, 2, 4]))
+    assert_allclose(
+        [result.eigenvalues[0] for result in sg.track(models(), sines(50, [1]))],
+        tau(50)[0] * np.array([1, 2, 4]),
+    )
 
 
 def test_bad_sweeps():

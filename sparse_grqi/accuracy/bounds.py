@@ -11,7 +11,7 @@ from .small import clusters, distances
 
 
 class Probe(NamedTuple):
-    """D = (A − σM)⁻¹R for some columns of a definite side, split as D = X·inside + a rest with this Gram matrix."""
+    """D = (A − σM)⁻¹R for some columns of a side, as X·inside plus a rest with this Gram matrix."""
 
     shift: complex
     inside: Array
@@ -27,14 +27,17 @@ def _radii(centres: Array, gram: Array) -> tuple[Array, list[Array]]:
         groups = merged
         for group in groups:
             if len(group) > 1:
-                radii[group] = np.maximum(radii[group], blocks.spectral_norm(gram[np.ix_(group, group)]) ** 0.5)
+                radii[group] = np.maximum(
+                    radii[group], blocks.spectral_norm(gram[np.ix_(group, group)]) ** 0.5
+                )
     return radii, groups
 
 
 def _rounding(side: Side) -> Array:
-    """The error of the quotients themselves, and of residuals that an operator gave in plain arithmetic."""
+    """The error of the quotients, and of the residuals: double-double, or plain from an operator."""
     own = 4 * EPS * (np.abs(side.T) + side.residual_norms * side.lengths)
-    return own if side.pencil.explicit else own + 4 * side.noise * side.mass_norms * side.lengths
+    own += 1e-100 * side.pencil.norms[0] / side.pencil.norms[1]  # the squares of smaller residuals underflow
+    return own + (16 * EPS if side.pencil.explicit else 4) * side.noise * side.mass_norms * side.lengths
 
 
 def residual_gram(side: Side) -> Array:
@@ -53,11 +56,14 @@ def residual_bounds(side: Side, gram: Array, window: tuple[float, float] | None 
 
 
 def _quadratic(centres: Array, radii: Array, groups: list[Array], room: Array) -> Array:
-    """Mathias's bound ‖R‖²/gap for each cluster; ``room`` is the distance to eigenvalues outside the block."""
+    """Mathias's bound ‖R‖²/gap for each cluster; ``room`` is the distance to outside eigenvalues."""
     bounds = radii.copy()
     for group in groups:
         others = np.setdiff1d(np.arange(len(centres)), group)
-        gap = min((distances(centres[group], centres[others]) - radii[others]).min(initial=np.inf), room[group].min())
+        gap = min(
+            (distances(centres[group], centres[others]) - radii[others]).min(initial=np.inf),
+            room[group].min(),
+        )
         if gap > 2 * radii[group].max():
             bounds[group] = radii[group] ** 2 / gap
     return bounds
@@ -76,7 +82,7 @@ def probe_bounds(side: Side, probes: list[Probe], window: tuple[float, float] | 
         if window is not None and len(probes) == 1 and window[0] < shift.real < window[1]:
             edges = 1 / (np.array(window) - shift.real)
             room = np.where(nu > 0, nu - edges[1], edges[0] - nu)
-            # The quotient of S differs from ν by what lies inside; a thousandth is left for the solve's error.
+            # S's quotient differs from ν by what lies inside; a thousandth is for the solve's error.
             sharper = _quadratic(nu, radii, groups, room) + 1e-3 * radii
             for group in groups:
                 sharper[group] += blocks.spectral_norm(inside[np.ix_(group, group)] * nu[group])

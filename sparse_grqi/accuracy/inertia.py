@@ -48,7 +48,7 @@ class Inertia:
         return self._known[shift]
 
     def beside(self, shift: float, step: float) -> tuple[float, int]:
-        """The first point of shift + step, shift + 16·step, … at which the count is certain, and that count."""
+        """The first point of shift + step, shift + 16·step, … with a certain count, and that count."""
         for _ in range(40):
             if (count := self.below(shift + step)) is not None:
                 return shift + step, count
@@ -56,7 +56,9 @@ class Inertia:
             step *= 16 if abs(step) > 1e-3 * self.rounding else 1e4
             if abs(step) > 1e4 * (abs(shift) + self.rounding / EPS):
                 break
-        raise Breakdown(f"no factorisation near {shift * self._pencil.scaling.unit:g} was stable enough for a count")
+        raise Breakdown(
+            f"no factorisation near {shift * self._pencil.scaling.unit:g} was stable enough for a count"
+        )
 
     @property
     def rounding(self) -> float:
@@ -144,7 +146,7 @@ class _BunchKaufman:
 
 
 def _bordered(pencil: Pencil) -> tuple[Pencil, int]:
-    """A sparse Hermitian pencil with the eigenvalues of a low-rank one, and the count that its border adds."""
+    """A sparse Hermitian pencil with the eigenvalues of a low-rank one, and the count its border adds."""
     S, U, V = pencil.A.S, pencil.A.U, pencil.A.V
     Q = la.orth(np.hstack([X / (np.abs(X).max() or 1.0) for X in (U, V)]))
     core = (blocks.adjoint(Q) @ U) @ (blocks.adjoint(V) @ Q)
@@ -168,4 +170,7 @@ def is_definite(M: Any, margin: float, tally: Tally) -> bool:
         return True
     D = as_matrix(sp.diags_array(np.where(diagonal == 0, 1.0, diagonal)), "M")
     M = M + sp.diags_array((diagonal == 0).astype(float), format="csr")
-    return Inertia(Pencil(as_matrix(M, "M"), D, True, True, (1.0, 1.0), Scaling()), tally).beside(0.0, margin)[1] == 0
+    return (
+        Inertia(Pencil(as_matrix(M, "M"), D, True, True, (1.0, 1.0), Scaling()), tally).beside(0.0, margin)[1]
+        == 0
+    )

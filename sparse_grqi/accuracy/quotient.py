@@ -41,7 +41,11 @@ class Side:
 
     @cached_property
     def lengths(self) -> Array:
-        return blocks.column_norms(self.X) if self.T.ndim == 1 and self.pencil.M is not None else np.ones(len(self.T))
+        return (
+            blocks.column_norms(self.X)
+            if self.T.ndim == 1 and self.pencil.M is not None
+            else np.ones(len(self.T))
+        )
 
     @cached_property
     def backward_errors(self) -> Array:
@@ -57,7 +61,9 @@ class Side:
         return self.pencil.noise(self.X, self.MX) + EPS * own
 
 
-def measure(pencil: Pencil, X: Array, guess: Array | None = None, keep: bool = False, rough: bool = False) -> Side:
+def measure(
+    pencil: Pencil, X: Array, guess: Array | None = None, keep: bool = False, rough: bool = False
+) -> Side:
     """The side that X spans; ``guess`` holds the Rayleigh quotients of its columns, if they are known.
 
     X may be overwritten, unless ``keep`` is set. With ``rough``, columns that are Ritz vectors to single
@@ -77,11 +83,15 @@ def measure(pencil: Pencil, X: Array, guess: Array | None = None, keep: bool = F
         if not np.isfinite(F).all():
             raise Breakdown("a solve gave values that are not finite")
         if np.abs(G - np.eye(len(G))).max() <= 1e-6:
-            C, settled = _small_rotation(values, F, G)
             side = Side(pencil, X, MX, values, R)
+            C, settled = _small_rotation(side, F, G)
             if C is None or attempt >= 3:
                 return _moved(side, settled)
-            if rough and np.abs(C - np.eye(len(C))).max() < 1e-7 and (side := _moved(side, settled)).backward_errors.max() > 1e-12:
+            if (
+                rough
+                and np.abs(C - np.eye(len(C))).max() < 1e-7
+                and (side := _moved(side, settled)).backward_errors.max() > 1e-12
+            ):
                 return side
             values = settled
         elif (C := blocks.whitener(G, 1e-10 if attempt == 0 else 1e-15)) is not None:
@@ -110,19 +120,24 @@ def _moved(side: Side, values: Array) -> Side:
     return Side(side.pencil, side.X, side.MX, values, R)
 
 
-def _small_rotation(values: Array, F: Array, G: Array) -> tuple[Array | None, Array]:
+def _small_rotation(side: Side, F: Array, G: Array) -> tuple[Array | None, Array]:
     """For nearly M-orthonormal X with XᴴR = F: the C that makes XC Ritz vectors, and their values.
 
     A dense eigensolver would leave an error of ε times the largest value in the smallest. So it gets
     only the strongly coupled columns, shifted, and first-order terms settle the rest. C is None if the
     columns are Ritz vectors already.
     """
-    p = len(values)
-    values = values + (F.diagonal() / G.diagonal()).real
+    p, pencil = len(F), side.pencil
+    values = side.T + (F.diagonal() / G.diagonal()).real
     B = (F + blocks.adjoint(F)) / 2
     np.fill_diagonal(B, 0)
     sizes = np.abs(values)
-    B[np.abs(B) <= EPS * (np.maximum.outer(sizes, sizes) + 1e-6 * sizes.max())] = 0
+    negligible = np.abs(B) <= EPS * (np.maximum.outer(sizes, sizes) + 1e-6 * sizes.max())
+    if pencil.M is not None:  # a rounding's worth of a long vector can show in the residual of a short one
+        negligible &= (
+            pencil.backward_errors(np.abs(B) * side.mass_norms[:, None], side.lengths, values) <= 2 * EPS
+        )
+    B[negligible & negligible.T] = 0
     if not B.any() and np.abs(G - np.eye(p)).max() <= 48 * EPS:
         return None, values
     C = np.eye(p, dtype=B.dtype)

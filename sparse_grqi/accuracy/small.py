@@ -36,7 +36,9 @@ def overlap_order(overlaps: Array) -> Array:
 
 def phases(overlaps: Array) -> Array:
     """The unit factors that make these numbers real and positive."""
-    return np.divide(overlaps.conj(), np.abs(overlaps), out=np.ones_like(overlaps), where=np.abs(overlaps) > 1e-300)
+    return np.divide(
+        overlaps.conj(), np.abs(overlaps), out=np.ones_like(overlaps), where=np.abs(overlaps) > 1e-300
+    )
 
 
 def keep_order(values: Array, vectors: Array, overlaps: Array) -> tuple[Array, Array]:
@@ -115,6 +117,16 @@ def offset_from(T: Array, centre: complex, offset: float, conditioning: float) -
     """
     if T.ndim == 2 and len(T) > 1:
         size = np.linalg.norm(np.triu(schur(T, "complex")[0], 1))
-        while 0 < offset < size and la.svdvals(T - (centre + offset) * np.eye(len(T)))[-1] < size / conditioning:
+        while (
+            0 < offset < size and la.svdvals(T - (centre + offset) * np.eye(len(T)))[-1] < size / conditioning
+        ):
             offset *= 4
     return offset
+
+
+def aligned(overlaps: Array) -> Array:
+    """The unitary that turns a degenerate cluster's basis towards the start columns that lie most in it."""
+    size = overlaps.shape[1]
+    nearest = la.qr(overlaps.conj().T, mode="r", pivoting=True)[1][:size]
+    U, _, VH = la.svd(overlaps[nearest].conj().T)
+    return U @ la.block_diag(VH, np.eye(size - len(VH)))

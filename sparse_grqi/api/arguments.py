@@ -40,7 +40,9 @@ class Options:
         if not callable(self.solver):
             require_choice("solver", self.solver, NAMES, " or a callable σ ↦ factorisation")
         if self.preconditioner is not None and self.solver not in ("auto", "krylov"):
-            raise ValueError(f"preconditioner has no use with solver={self.solver!r}: pass solver='krylov' or 'auto'")
+            raise ValueError(
+                f"preconditioner has no use with solver={self.solver!r}: pass solver='krylov' or 'auto'"
+            )
         if self.tol is not None:
             require_tolerance(self.tol)
         for name, least in (("maxiter", 0), ("workers", 1)):
@@ -103,14 +105,22 @@ def unpack(X: Any) -> Given:
 def as_columns(value: Any, name: str, n: int, scales: Array | None) -> Array:
     """A fresh block of independent columns of moderate length, in the working coordinates."""
     if value is None:
-        raise TypeError(f"{name} must be an n×p array of approximate eigenvectors; with no start, call eigsh or eigs")
+        raise TypeError(
+            f"{name} must be an n×p array of approximate eigenvectors; with no start, call eigsh or eigs"
+        )
     array = matrices.numeric_array(value.toarray() if sp.issparse(value) else value, name)
     if array.ndim not in (1, 2) or len(array) != n or not array.size:
-        hint = ": it looks transposed, so pass its transpose" if array.ndim == 2 and array.shape[1] == n else ""
-        raise ValueError(f"{name} has shape {array.shape}, but needs {n} rows and a column for each vector{hint}")
+        hint = (
+            ": it looks transposed, so pass its transpose" if array.ndim == 2 and array.shape[1] == n else ""
+        )
+        raise ValueError(
+            f"{name} has shape {array.shape}, but needs {n} rows and a column for each vector{hint}"
+        )
     array = array.reshape(n, -1)
     if array.shape[1] > n:
-        raise ValueError(f"{name} has {array.shape[1]} columns, more than the order {n}, so they are linearly dependent")
+        raise ValueError(
+            f"{name} has {array.shape[1]} columns, more than the order {n}, so they are linearly dependent"
+        )
     if array.dtype.kind == "c" and not array.imag.any():
         array = array.real
     with np.errstate(all="ignore"):
@@ -128,7 +138,7 @@ def as_columns(value: Any, name: str, n: int, scales: Array | None) -> Array:
         dependent = np.abs(triangle.diagonal()) < max(1e-14, matrices.rounding_unit(array) / 2)
         if dependent.any():
             raise ValueError(
-                f"the columns of {name} are linearly dependent (rank {(~dependent).sum()} of {len(G)}): column "
-                f"{order[np.argmax(dependent)]} repeats another or is a combination of others; leave it out"
+                f"the columns of {name} are linearly dependent (rank {(~dependent).sum()} of {len(G)}): "
+                f"column {order[np.argmax(dependent)]} repeats or combines others; leave it out"
             )
     return X

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import Indefinite
-from ..problem import Problem, prepare
+from ..problem import Problem
 from ..result import Result
 from ..shifts import plain
 from .arguments import Options, as_columns, require_choice, require_integer, require_tolerance, unpack
-from .refine import warn_if_short
+from .refine import warn_if_short, with_problem
 from .run import planned, resources
 from .seeds import Arpack
 from .solve import Solve
@@ -82,11 +81,16 @@ def eigsh(
         raise ValueError(f"sigma must be real for a Hermitian problem, not {sigma}")
     if mode != "normal" and not shift:
         raise ValueError(f"mode={mode!r} needs a sigma that is not zero")
-    offset, weight = (0.0, 1.0) if mode == "normal" or not shift else (1.0, shift * (2 if mode == "cayley" else 1))
+    offset, weight = (
+        (0.0, 1.0) if mode == "normal" or not shift else (1.0, shift * (2 if mode == "cayley" else 1))
+    )
     wanted = Wanted(k, which.replace("A", "R"), shift, offset, weight)
     options = Options("hermitian", solver=solver, preconditioner=OPinv, progress=progress, workers=workers)
     result = _solve(A, M, wanted, options, v0, ncv, maxiter, tol, Minv, rng, check)
-    if result.eigenvalues.dtype.kind == "c" and (np.abs(result.eigenvalues.imag) <= result.error_bounds).all():
+    if (
+        result.eigenvalues.dtype.kind == "c"
+        and (np.abs(result.eigenvalues.imag) <= result.error_bounds).all()
+    ):
         result = _made_real(result)
     warn_if_short(result, options)
     return result if return_eigenvectors else result.eigenvalues
@@ -154,7 +158,7 @@ def _shift(sigma: Any) -> complex | None:
         return None
     if not isinstance(sigma := np.asarray(sigma)[()], Number):
         raise TypeError(f"sigma must be a number, not {sigma!r}")
-    if not np.isfinite(shift := complex(sigma)):  # type: ignore[call-overload]
+    if not np.isfinite(shift := complex(sigma)):
         raise ValueError(f"sigma must be finite, not {sigma}")
     return plain(shift)
 
@@ -164,30 +168,31 @@ def _solve(
     rng: Any, check: bool,
 ) -> Result:  # fmt: skip
     wanted = replace(wanted, k=require_integer("k", wanted.k, 1))
-    ncv, maxiter = (None if value is None else require_integer(name, value, 1) for name, value in (("ncv", ncv), ("maxiter", maxiter)))
+    ncv, maxiter = (
+        None if value is None else require_integer(name, value, 1)
+        for name, value in (("ncv", ncv), ("maxiter", maxiter))
+    )
     require_tolerance(tol)
     if options.preconditioner is not None and wanted.shift is None:
         raise ValueError("OPinv is the inverse of A − σM, so it needs a sigma")
     if Minv is not None and (M is None or wanted.shift is not None):
         raise ValueError("Minv has a use only with M and without sigma: leave it out")
 
-    def attempt(definite: bool) -> Result:
-        # A Hermitian pencil is treated as general if the ranking needs complex numbers.
-        structure = "general" if wanted.which[1] == "I" or wanted.part else options.structure
-        problem = prepare(A, M, structure, definite)
+    def attempt(problem: Problem) -> Result:
         n, target = problem.pencil.n, _in_working_scale(wanted, problem)
         block, vector = _starts(v0, problem, target.k)
         own_operators = Minv is not None or options.preconditioner is not None or not problem.pencil.explicit
         with planned(problem, options) as plan:
-            arpack = Arpack(plan, target, ncv, maxiter, Minv, np.random.default_rng(0 if rng is None else rng))
+            arpack = Arpack(
+                plan, target, ncv, maxiter, Minv, np.random.default_rng(0 if rng is None else rng)
+            )
             dense = n <= max(2 * target.k + 2, 0 if own_operators else 64)
             return Solve(plan, arpack, check).result(block, vector, dense, options.structure == "hermitian")
 
+    if wanted.which[1] == "I" or wanted.part:  # a ranking that needs complex numbers, even if A is Hermitian
+        options = replace(options, structure="general")
     with resources(options):
-        try:
-            return attempt(True)
-        except Indefinite:
-            return attempt(False)
+        return with_problem(attempt, A, M, options)
 
 
 def _in_working_scale(wanted: Wanted, problem: Problem) -> Wanted:

@@ -31,7 +31,10 @@ def audit(run: Run, iterate: Iterate, start: Start, given: Given) -> Result:
         # The start has no left side to measure, so the result takes the true one.
         order = _matching(pairs.values, truth.values)
         scaling, outcome.iterate = run.pencil.scaling, iterate._replace(left=refined.iterate.left)
-        W, MV = truth.left.take(order, 1), over(scaling.rows, run.pencil.times_M(over(scaling.columns, pairs.right)))
+        W, MV = (
+            truth.left.take(order, 1),
+            over(scaling.rows, run.pencil.times_M(over(scaling.columns, pairs.right))),
+        )
         pairs.left, pairs.conditions = W / blocks.column_dots(MV, W), truth.conditions[order]
     if given.values is not None and np.isfinite(given.values).all():
         pairs = _as_given(run, pairs, given)
@@ -42,7 +45,9 @@ def audit(run: Run, iterate: Iterate, start: Start, given: Given) -> Result:
         # Where errors exceed gaps there is no telling which value is which, so the bound covers each choice.
         reach = distances(pairs.values, truth.values[order])
         rivals = distances(truth.values[order]) <= 2 * (error + error[:, None])
-        pairs.bounds = np.where(rivals, 1.001 * reach + truth.bounds[order], 0).max(axis=1) + 2 * EPS * np.abs(pairs.values)
+        pairs.bounds = np.where(rivals, 1.001 * reach + truth.bounds[order], 0).max(
+            axis=1
+        ) + 2 * EPS * np.abs(pairs.values)
         target = max(run.options.tol or 0, LAST_DIGIT)
         exact = error <= target * np.abs(pairs.values) + truth.bounds[order]
         outcome.converged = bool(exact.all() and pairs.backward_errors.max() <= target)

@@ -28,11 +28,15 @@ def is_countable(pencil: Pencil) -> bool:
 
 def require_countable(pencil: Pencil, what: str) -> None:
     if not pencil.hermitian:
-        raise ValueError(f"{what} needs a Hermitian A and M, since no inertia theorem holds for other problems")
+        raise ValueError(
+            f"{what} needs a Hermitian A and M, since no inertia theorem holds for other problems"
+        )
     if pencil.definite and not is_countable(pencil):
         raise ValueError(f"{what} factorises A − σM, so it needs their entries: pass matrices, not operators")
     if not (pencil.definite and is_definite(pencil.M, -1e-9, Tally())):
-        raise ValueError(f"{what} needs a semidefinite M, since no inertia theorem holds for an indefinite one")
+        raise ValueError(
+            f"{what} needs a semidefinite M, since no inertia theorem holds for an indefinite one"
+        )
 
 
 class Census:
@@ -54,12 +58,21 @@ class Census:
     def around(self, low: float, high: float, noise: float) -> Window:
         """Certain counts a little outside an interval."""
         noise = noise or self.inertia.rounding
-        return self.inertia.beside(low, -1e-6 * abs(low) - 100 * noise), self.inertia.beside(high, 1e-6 * abs(high) + 100 * noise)
+        return self.inertia.beside(low, -1e-6 * abs(low) - 100 * noise), self.inertia.beside(
+            high, 1e-6 * abs(high) + 100 * noise
+        )
 
     def widened(self, window: Window, gap: float) -> tuple[float, float]:
         """The ends of a window, moved outwards by a part of ``gap`` where that takes in no eigenvalue."""
         low, high = (
-            next((point for part in (0.3, 0.03) if self.inertia.below(point := end + outward * part * gap) == count), end)
+            next(
+                (
+                    point
+                    for part in (0.3, 0.03)
+                    if self.inertia.below(point := end + outward * part * gap) == count
+                ),
+                end,
+            )
             for (end, count), outward in zip(window, (-1, 1), strict=True)
         )
         return low, high
@@ -68,11 +81,17 @@ class Census:
         """The outcome with every eigenpair of the windows added, and how many it lacks even so."""
         for attempt in range(4):
             side = None if outcome is None else outcome.iterate.right
-            known = (np.empty((self._pencil.n, 0), self._pencil.dtype(0.0)), np.empty(0)) if side is None else (side.X, side.T)
+            known = (
+                (np.empty((self._pencil.n, 0), self._pencil.dtype(0.0)), np.empty(0))
+                if side is None
+                else (side.X, side.T)
+            )
             search = Search(self._shifts, self.inertia, *known)
             lacking = [search.lacking(*window) for window in windows]
             if min(lacking, default=0) < 0:
-                raise Breakdown("inertia counts fewer eigenvalues than were found, so M cannot be semidefinite")
+                raise Breakdown(
+                    "inertia counts fewer eigenvalues than were found, so M cannot be semidefinite"
+                )
             if not sum(lacking) or attempt == 3:
                 break
             for window in windows:
@@ -111,11 +130,14 @@ def complete_range(run: Run, outcome: Outcome) -> tuple[Outcome, int | None, tup
         return Outcome(outcome.iterate, False, f"converged, but could not be completed: {error}"), None, None
     assert larger is not None
     found = larger.iterate.right
-    inside = np.flatnonzero((low <= found.T) & (found.T <= high))
+    inside = np.flatnonzero((low <= found.T) & (high >= found.T))
     if len(side.T) <= len(inside) < len(found.T):  # the counts had to look further than the range
         return census.refined(found.X.take(inside, 1)), missing, None
     if missing:
-        larger.converged, larger.message = False, f"converged, but {missing} eigenvalues in the range were not found"
+        larger.converged, larger.message = (
+            False,
+            f"converged, but {missing} eigenvalues in the range were not found",
+        )
         return larger, missing, None
     # At full accuracy the linear bounds are at rounding level already, and no gap is worth a factorisation.
     return larger, 0, census.widened(window, float(spacing(found).max())) if run.options.tol else None

@@ -86,5 +86,5 @@ def _rank(plan: Plan, census: Census, end: float, outward: int, span: float) -> 
         raise Breakdown(f"the eigenvalues next to {end * pencil.scaling.unit:g} were not all found")
     side = outcome.iterate.right
     tie = np.minimum(16 * side.noise, reach)
-    between = (window[0][0] < side.T) & (side.T < window[1][0])
+    between = (window[0][0] < side.T) & (window[1][0] > side.T)
     return window[0][1] + int((between & (side.T - end <= outward * tie)).sum())

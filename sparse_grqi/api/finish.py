@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import blocks
 from ..accuracy.bounds import Probe, probe_bounds, residual_bounds, residual_gram
-from ..accuracy.pairs import Pairs, definite_pairs, general_pairs
+from ..accuracy.general import general_pairs
+from ..accuracy.pairs import Pairs, definite_pairs
 from ..accuracy.quotient import Side
 from ..arrays import EPS, Array, Trans
 from ..errors import Breakdown
@@ -33,8 +34,14 @@ def eigenpairs(run: Run, outcome: Outcome, start: Start, window: tuple[float, fl
         left = left_side(run.pencil, run.left_span(outcome.iterate))
     # Short of convergence nothing limits the error of the left vectors, so all of the residual counts.
     left_error = min(max(100 * outcome.error, 1e-10), 4.0) if outcome.converged else 4.0
-    invert = partial(_invert, run.plan.shifts, right) if outcome.converged and run.plan.is_direct and not run.options.tol else None
-    pairs = general_pairs(right, left, run.symmetry if run.tied else None, start.columns(), left_error, invert)
+    invert = (
+        partial(_invert, run.plan.shifts, right)
+        if outcome.converged and run.plan.is_direct and not run.options.tol
+        else None
+    )
+    pairs = general_pairs(
+        right, left, run.symmetry if run.tied else None, start.columns(), left_error, invert
+    )
     if not outcome.converged:  # first-order estimates hold only while they are small beside the eigenvalues
         reach = np.abs(pairs.values).max()
         pairs.bounds[(pairs.bounds > 0.1 * reach) | (pairs.backward_errors > 1e-3)] = np.inf
@@ -91,14 +98,16 @@ def _mass_bounds(side: Side, window: tuple[float, float] | None) -> Array:
     diagonal = M.diagonal().real[:, None] if hasattr(M, "diagonal") else 1.0
     if np.all(diagonal):
         times_M = side.pencil.times_M
-        Z = np.hstack([solve_iteratively(times_M, lambda x: x / diagonal, r[:, None], 1e-4) for r in side.R.T])
+        Z = np.hstack(
+            [solve_iteratively(times_M, lambda x: x / diagonal, r[:, None], 1e-4) for r in side.R.T]
+        )
         if (blocks.column_norms(times_M(Z) - side.R) <= 1e-3 * side.residual_norms).all():
             return residual_bounds(side, 2 * blocks.gram(side.R, Z), window)
     return np.full(len(side.T), np.inf)
 
 
 def _is_hopeless(outcome: Outcome, pairs: Pairs) -> bool:
-    """Whether no digit is certain, and not for a Jordan block inside: the two subspaces are all but orthogonal."""
+    """Whether no digit is certain, because the two subspaces are orthogonal to working precision."""
     right, left = outcome.iterate
     if left is None or pairs.bounds.max() <= np.abs(pairs.values).max():
         return False
@@ -110,9 +119,15 @@ def build_result(run: Run, outcome: Outcome, pairs: Pairs, missing: int | None =
     converged, message = outcome.converged, outcome.message
     worst = float(pairs.backward_errors.max())
     if converged and worst > 30 * max(run.options.tol or 0, LAST_DIGIT):
-        converged, message = False, "the subspaces settled, but the eigenvectors on their two sides do not fit"
+        converged, message = (
+            False,
+            "the subspaces settled, but the eigenvectors on their two sides do not fit",
+        )
     if converged and not pencil.definite and _is_hopeless(outcome, pairs):
-        converged, message = False, "the residuals are small, but the eigenvalues are too ill-conditioned to trust"
+        converged, message = (
+            False,
+            "the residuals are small, but the eigenvalues are too ill-conditioned to trust",
+        )
     if not converged:
         message += f"; the backward error is {worst:.1e}"
     if pairs.left is None:

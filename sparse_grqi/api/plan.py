@@ -25,7 +25,9 @@ from .arguments import Options
 
 log = logging.getLogger("sparse_grqi")
 
-_SMALLER = "solver='amg' and solver='krylov' need no factorisation, and solver='mumps' spreads one over machines"
+_SMALLER = (
+    "solver='amg' and solver='krylov' need no factorisation, and solver='mumps' spreads one over machines"
+)
 
 Build = Callable[[Any], Solver]
 _METHODS: dict[str, Callable[[Shifts, Goal], Method]] = {"grqi": Grqi, "newton": Newton, "shared": Shared}
@@ -117,7 +119,9 @@ class Plan:
         multigrid = partial(amg.Amg, values=side.values, X=side.X)
         krylov = partial(Krylov, preconditioner=self._preconditioner)
         if solver == "amg" and not is_sparse(pencil):
-            raise ValueError("solver='amg' needs A and M as sparse matrices: use solver='krylov' with a preconditioner")
+            raise ValueError(
+                "solver='amg' needs A and M as sparse matrices: use solver='krylov' with a preconditioner"
+            )
         if solver in ("amg", "krylov") or (solver == "auto" and not pencil.explicit):
             yield self.use(multigrid if solver == "amg" else krylov, direct=False)
         elif solver != "auto":

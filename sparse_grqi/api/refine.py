@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .. import blocks
@@ -11,7 +12,7 @@ from ..accuracy.quotient import measure
 from ..errors import ConvergenceWarning, Indefinite
 from ..methods.base import Iterate
 from ..methods.start import Start, first_side
-from ..problem import prepare
+from ..problem import Problem, prepare
 from ..result import Result, Step
 from ..structure import ESkewHermitian
 from .arguments import Given, Options, as_columns, unpack
@@ -105,19 +106,48 @@ def refine(
     True
     """
     options = Options(
-        structure, method, solver, preconditioner, complete, tol, maxiter, callback, progress, workers, executor
+        structure,
+        method,
+        solver,
+        preconditioner,
+        complete,
+        tol,
+        maxiter,
+        callback,
+        progress,
+        workers,
+        executor,
     )
     with resources(options):
         given = unpack(X)
         given = given if left is None else given._replace(left=left)
-        problem = prepare(A, M, structure)
-        try:
-            with planned(problem, options) as plan:
-                result = refine_with(plan, given)
-        except Indefinite:
-            with planned(prepare(A, M, structure, definite=False), options) as plan:
-                result = refine_with(plan, given)
+        result = with_problem(partial(_planned_refinement, options, given), A, M, options)
     warn_if_short(result, options)
+    return result
+
+
+def _planned_refinement(options: Options, given: Given, problem: Problem) -> Result:
+    with planned(problem, options) as plan:
+        return refine_with(plan, given)
+
+
+def with_problem(
+    work: Callable[[Problem], Result], A: Any, M: Any, options: Options, again: bool = True
+) -> Result:
+    """Do the work on the prepared problem, and once more if the preparation turns out to have been wrong.
+
+    M may prove indefinite after all. Balancing may have magnified the start's errors; ``again`` allows
+    a second run without it.
+    """
+    problem = prepare(A, M, options.structure)
+    try:
+        result = work(problem)
+    except Indefinite:
+        return work(prepare(A, M, options.structure, definite=False))
+    unsteered = again and options.maxiter is None and options.callback is None
+    if unsteered and not result.converged and problem.pencil.scaling.columns is not None:
+        second = work(prepare(A, M, options.structure, definite=False, balance=False))
+        return second if second.converged else result
     return result
 
 
@@ -156,7 +186,9 @@ def begin(plan: Plan, given: Given) -> tuple[Iterate, Start]:
     if given.left is not None:
         others = as_columns(given.left, "left", pencil.n, pencil.scaling.rows)
         if others.shape != columns.shape:
-            raise ValueError(f"left has {others.shape[1]} columns, but X has {columns.shape[1]}: they must agree")
+            raise ValueError(
+                f"left has {others.shape[1]} columns, but X has {columns.shape[1]}: they must agree"
+            )
     right = first_side(pencil, columns, "X", rough=plan.options.tol is None and plan.options.maxiter != 0)
     start = Start(right, columns)
     if others is None or pencil.definite or not pencil.has_adjoint:

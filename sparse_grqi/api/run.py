@@ -77,12 +77,16 @@ class Run:
         right, left = outcome.iterate
         if self.pencil.real and right.X.dtype.kind == "c" and outcome.converged:
             # A complex start can turn out to span a real subspace.
-            bases = [real_basis(blocks.orthonormal(side.X), 1e-10) for side in (right, left) if side is not None]
+            bases = [
+                real_basis(blocks.orthonormal(side.X), 1e-10) for side in (right, left) if side is not None
+            ]
             if all(basis is not None for basis in bases):
                 sides = map(measure, (self.pencil, self.pencil.adjoint), bases)  # type: ignore[arg-type]
                 outcome = self._loop(Iterate(*sides), start)
-        if not self.tied and outcome.converged:
-            self.tied = self._is_full(outcome.iterate.right)
+        if outcome.converged and not (tied or self.pencil.definite):
+            was_tied, self.tied = self.tied, self._is_full(outcome.iterate.right)
+            if was_tied and not self.tied:  # the start only looked full
+                outcome = self._loop(outcome.iterate, start)
         return outcome
 
     def mirrored(self, outcome: Outcome) -> Array | None:
@@ -96,30 +100,47 @@ class Run:
             mirror = blocks.product(X, -blocks.gram(X, mirror), mirror)
         U, sizes, _ = np.linalg.svd(mirror, full_matrices=False)
         values = right.values.astype(complex)
-        lacking = int((partners(values, self.symmetry.mirror, np.full(len(values), 1e-9 * np.abs(values).max())) < 0).sum())
+        lacking = int(
+            (
+                partners(values, self.symmetry.mirror, np.full(len(values), 1e-9 * np.abs(values).max())) < 0
+            ).sum()
+        )
         return np.hstack([X, U[:, : max(lacking, int((sizes > 1e-5).sum()))]])
 
     def _is_full(self, side: Side) -> bool:
-        """Whether EᴴX is near the left subspace that goes with X: its eigenvalues hold their mirror images."""
+        """Whether EᴴX is near X's left subspace, as it is if the eigenvalues hold their mirror images."""
         if self.symmetry is None:
             return False
-        Y = blocks.orthonormal(self.symmetry.left_from_right(side.X))
-        cosines = np.linalg.svd(blocks.gram(Y, blocks.orthonormal(side.MX)), compute_uv=False)
-        # For half a pair the cosine is of the order of the start's error, which the residual shows.
-        scale = max(float(np.abs(side.values).max()), 1e-300)
-        error = (side.residual_norms / side.mass_norms).max() / scale
-        if cosines[-1] < 1e-12 or (cosines[-1] < 0.5 and cosines[-1] < min(error, 0.02)):
-            return False
         values = side.values.astype(complex)
-        slack = np.full(len(values), min(10 * error + 1e-9, 0.2) * scale)
-        return bool((partners(values, self.symmetry.mirror, slack) >= 0).all())
+        scale = max(float(np.abs(values).max()), 1e-300)
+        error = (side.residual_norms / side.mass_norms).max() / scale
+        partner = partners(
+            values, self.symmetry.mirror, np.full(len(values), min(10 * error + 1e-7, 0.2) * scale)
+        )
+        if (partner < 0).any():
+            return False
+        gaps = np.abs(self.symmetry.mirror(values) - values[partner])
+        if (gaps < 0.01 * np.abs(self.symmetry.mirror(values) - values)).all():
+            return True
+        # A value near the axis may be half of a pair. Then the cosine is no larger than the start's error.
+        Y = blocks.orthonormal(self.symmetry.left_from_right(side.X))
+        return bool(
+            np.linalg.svd(blocks.gram(Y, blocks.orthonormal(side.MX)), compute_uv=False)[-1]
+            > np.clip(error, 1e-12, 0.02)
+        )
 
     def _loop(self, iterate: Iterate, start: Start) -> Outcome:
         options = self.options
         angle = LAST_DIGIT if options.tol is None else options.tol and max(options.tol, LAST_DIGIT)
         goal = Goal(angle, not self.tied and self.pencil.has_adjoint)
         maxiter = DEFAULT_MAXITER if options.maxiter is None else options.maxiter - len(self.history)
-        loop = Loop(start, goal, maxiter, self._report, self.symmetry.left_from_right if self.tied and self.symmetry else None)
+        loop = Loop(
+            start,
+            goal,
+            maxiter,
+            self._report,
+            self.symmetry.left_from_right if self.tied and self.symmetry else None,
+        )
         with self._progress():
             outcome = loop.run(iterate, self.plan.attempts(iterate.right, goal))
         self.method = loop.method
@@ -132,7 +153,9 @@ class Run:
             return
         from tqdm.auto import tqdm
 
-        with tqdm(total=16, desc="refining", bar_format="{desc}: {bar} {n} of 16 digits [{elapsed}]") as self._bar:
+        with tqdm(
+            total=16, desc="refining", bar_format="{desc}: {bar} {n} of 16 digits [{elapsed}]"
+        ) as self._bar:
             yield
 
     def left_span(self, iterate: Iterate) -> Array | None:
@@ -147,7 +170,13 @@ class Run:
 
     def _report(self, method: str, iterate: Iterate, move: Move) -> None:
         values, change = iterate.right.values * self.pencil.scaling.unit, move.error
-        step = Step(len(self.history) + 1, method, values, iterate.backward_error, min(change, 1.0) if change < np.inf else np.nan)
+        step = Step(
+            len(self.history) + 1,
+            method,
+            values,
+            iterate.backward_error,
+            min(change, 1.0) if change < np.inf else np.nan,
+        )
         self.history.append(step)
         log.info("step %d: backward error %.1e", step.iteration, step.backward_error)
         if self._bar is not None:

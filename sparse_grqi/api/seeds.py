@@ -41,7 +41,9 @@ def dense_seed(pencil: Pencil, wanted: Wanted) -> Array:
         finite = np.abs(beta) > (0 if M is None else 8 * pencil.n * EPS * np.abs(M).max())
         values, V = alpha[finite] / beta[finite], V[:, finite]
         if len(values) < wanted.k:
-            raise ValueError(f"k={wanted.k}, but the pencil has only {len(values)} finite eigenvalues: lower k")
+            raise ValueError(
+                f"k={wanted.k}, but the pencil has only {len(values)} finite eigenvalues: lower k"
+            )
     return V[:, wanted.choose(values)]
 
 
@@ -68,7 +70,9 @@ class Arpack:
         if pencil.M is None:
             return lambda B: B
         if self.Minv is not None:
-            return as_preconditioner(self.Minv, pencil.n, replace(pencil.scaling, a=pencil.scaling.m), "Minv").solve
+            return as_preconditioner(
+                self.Minv, pencil.n, replace(pencil.scaling, a=pencil.scaling.m), "Minv"
+            ).solve
         mass = System(pencil.M, None, pencil.hermitian)
         try:
             factor = (direct_solver(mass) if has_entries(pencil.M) else Krylov(mass)).factor(0.0)
@@ -93,9 +97,13 @@ class Arpack:
         found = [self._run(part, self._operator, v0, tol, patient) for part in self.wanted.parts()]
         if any(pairs is None for pairs in found):
             return None
-        images, V = (np.hstack(arrays) for arrays in zip(*found, strict=True))  # type: ignore[misc]
+        images, V = (np.hstack(arrays) for arrays in zip(*found, strict=True))
         sizes = np.abs((images - self.wanted.offset) / self.wanted.weight)
-        if self._shift == self.wanted.shift is not None and sizes.max() > 1e9 * sizes.min() and self.plan.is_direct:
+        if (
+            self._shift == self.wanted.shift is not None
+            and sizes.max() > 1e9 * sizes.min()
+            and self.plan.is_direct
+        ):
             # The shift is an eigenvalue to rounding, which drowns the others: step aside.
             self._shift = self.wanted.shift - 1e-4 / sizes.min()
             del self.inverse
@@ -103,7 +111,7 @@ class Arpack:
         return V
 
     def overlooked(self, side: Side) -> Array | None:
-        """Vectors outside a converged subspace that rank with or above the k-th in it, from a fresh random start.
+        """Vectors outside a converged subspace that rank with or above its k-th, from a new random start.
 
         One Krylov sequence holds a single vector of each eigenspace, which is how copies get lost.
         """
@@ -115,7 +123,9 @@ class Arpack:
         images = self.wanted.image(side.values)
         for part in self.wanted.parts():
             last = np.sort(part.merit(images))[::-1][min(part.k, len(images)) - 1]
-            sinks = 2 * np.median(np.abs(images)) * np.array([0, 1, -1] if self._real else [0, 1, -1, 1j, -1j])
+            sinks = (
+                2 * np.median(np.abs(images)) * np.array([0, 1, -1] if self._real else [0, 1, -1, 1j, -1j])
+            )
             sink = sinks[np.argmin(part.merit(sinks))]
 
             def deflated(B: Array, sink: complex = sink) -> Array:
@@ -128,12 +138,19 @@ class Arpack:
                 if pairs is None or part.merit(pairs[0])[0] + 3 * tol * abs(pairs[0][0]) < last:
                     break
             else:
+                assert pairs is not None
                 if part.merit(pairs[0])[0] > last - 1e-7 * abs(pairs[0][0]):
                     found.append(pairs[1])
         return np.hstack(found) if found else None
 
     def _run(
-        self, wanted: Wanted, operator: Map, v0: Array | None, tol: float, patient: bool, plain_operator: bool = False
+        self,
+        wanted: Wanted,
+        operator: Map,
+        v0: Array | None,
+        tol: float,
+        patient: bool,
+        plain_operator: bool = False,
     ) -> tuple[Array, Array] | None:
         pencil, n, dtype = self._pencil, self._pencil.n, float if self._real else complex
         start = self.rng.standard_normal(n) if v0 is None else v0.real if self._real else v0
@@ -144,20 +161,30 @@ class Arpack:
             return np.zeros(wanted.k), np.linalg.qr(self.rng.standard_normal((n, wanted.k)))[0]
 
         def wrap(function: Map, scale: float = 1.0) -> Any:
-            return sla.LinearOperator((n, n), lambda x: function(blocks.as_block(x.reshape(n, 1), dtype)) * scale, dtype=dtype)
+            return sla.LinearOperator(
+                (n, n), lambda x: function(blocks.as_block(x.reshape(n, 1), dtype)) * scale, dtype=dtype
+            )
 
-        ncv = max(self.ncv or 0, 2 * wanted.k + 1, 20) if self.ncv is None or patient or plain_operator else self.ncv
+        ncv = (
+            max(self.ncv or 0, 2 * wanted.k + 1, 20)
+            if self.ncv is None or patient or plain_operator
+            else self.ncv
+        )
         ncv = min(max(ncv + patient * (ncv + 20), wanted.k + 2), n)
         options: dict[str, Any] = {"k": wanted.k, "v0": start[:, 0], "tol": tol, "ncv": ncv}
         options["maxiter"] = 10 * n if patient else min(self.maxiter or 300, 300)
         if "rng" in inspect.signature(sla.eigs).parameters:
             options["rng"] = self.rng
-        symmetric = pencil.definite and self._real and wanted.offset == 0 and (pencil.M is None or not plain_operator)
+        symmetric = (
+            pencil.definite and self._real and wanted.offset == 0 and (pencil.M is None or not plain_operator)
+        )
         which, inverse = wanted.which.replace("R", "A") if symmetric else wanted.which, self.inverse
         assert inverse is not None
         try:
             if not symmetric or pencil.M is None:
-                images, V = (sla.eigsh if symmetric else sla.eigs)(wrap(operator, 1 / size), which=which, **options)
+                images, V = (sla.eigsh if symmetric else sla.eigs)(
+                    wrap(operator, 1 / size), which=which, **options
+                )
             elif wanted.shift is None:
                 operators = {"M": wrap(pencil.times_M), "Minv": wrap(inverse)}
                 images, V = sla.eigsh(wrap(pencil.times_A, 1 / size), which=which, **operators, **options)

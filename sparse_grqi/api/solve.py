@@ -5,20 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from .. import blocks
-from ..accuracy.inertia import is_definite
-from ..arrays import EPS, Array
+from ..arrays import Array
 from ..errors import Breakdown
 from ..methods.base import Iterate
 from ..methods.loop import Outcome
-from ..methods.search import Edge
 from ..methods.start import Start, first_side, real_basis
 from ..result import Result
-from .complete import Census, Window, is_countable
+from .complete import Census, is_countable
 from .finish import build_result, eigenpairs
 from .plan import Plan
 from .run import Run
 from .seeds import Arpack, dense_seed
-from .wanted import Wanted
+from .windows import Windows
 
 
 class Solve:
@@ -36,7 +34,9 @@ class Solve:
             except Breakdown as error:
                 if outcome is None:
                     raise RuntimeError(f"no eigenvalue could be found: {error}") from None
-                outcome = replace(outcome, converged=False, message=f"converged, but the check failed: {error}")
+                outcome = replace(
+                    outcome, converged=False, message=f"converged, but the check failed: {error}"
+                )
         elif self._check and outcome is not None and not dense:
             outcome = self._searched(outcome)
         assert outcome is not None
@@ -72,7 +72,9 @@ class Solve:
             if by_inertia:
                 return None
             if self._pencil.n > 2000:
-                raise ValueError("M is singular, so M⁻¹A does not exist: give a sigma near the eigenvalues wanted")
+                raise ValueError(
+                    "M is singular, so M⁻¹A does not exist: give a sigma near the eigenvalues wanted"
+                )
             return self._refined(dense_seed(self._pencil, self._wanted))
         loose = 1e-5 if self._pencil.definite else 1e-8
         for tol, patient in ((loose, False), (loose, True), (1e-14, True)):
@@ -87,9 +89,14 @@ class Solve:
             return self._refined(dense_seed(self._pencil, self._wanted))
         if outcome is None:
             if (V := arpack.seed(v0, 1e6, True)) is None:
-                raise RuntimeError("ARPACK broke down and gave no vectors: try a sigma near the eigenvalues wanted")
+                raise RuntimeError(
+                    "ARPACK broke down and gave no vectors: try a sigma near the eigenvalues wanted"
+                )
             outcome = self._refined(V)
-            outcome.converged, outcome.message = False, "ARPACK did not converge, so these may not be the ones wanted"
+            outcome.converged, outcome.message = (
+                False,
+                "ARPACK did not converge, so these may not be the ones wanted",
+            )
         return outcome
 
     def _searched(self, outcome: Outcome) -> Outcome:
@@ -104,101 +111,32 @@ class Solve:
             if (after <= before + 1e-13 * np.abs(before)).all():
                 return outcome
             outcome = larger
-        return replace(outcome, converged=False, message="converged, but a better eigenvalue may have been missed")
+        return replace(
+            outcome, converged=False, message="converged, but a better eigenvalue may have been missed"
+        )
 
     def _merit(self, outcome: Outcome) -> Array:
         """The merits of the wanted values in an outcome."""
         values = outcome.iterate.right.values
-        return np.concatenate([part.merit(part.image(values[part.choose(values)])) for part in self._wanted.parts()])
+        return np.concatenate(
+            [part.merit(part.image(values[part.choose(values)])) for part in self._wanted.parts()]
+        )
 
     def _counted(self, outcome: Outcome | None) -> tuple[Outcome, int]:
         """The outcome with all that rank above its k-th value added, and how many it still lacks."""
-        missing = 0
+        missing, windows = 0, Windows(self._census.inertia, self._plan)
         for part in self._wanted.parts():
-            for _ in range(8):
-                windows = self._located(part) if outcome is None else self._above(part, outcome)
-                if outcome is not None and _total(windows) > 2 * part.k + 16:
-                    windows = self._located(part)  # the k-th found is far from the k-th wanted
-                outcome, lacking = self._census.gather(outcome, windows)
-                if outcome is None:
-                    raise Breakdown("the search found nothing where inertia counts eigenvalues")
-                if lacking or len(outcome.iterate.right.T) >= part.k:
-                    break
+            side = None if outcome is None else outcome.iterate.right
+            outcome, lacking = self._census.gather(outcome, windows.covering(part, side))
+            if outcome is None:
+                raise Breakdown("the search found nothing where inertia counts eigenvalues")
             missing += lacking
         assert outcome is not None
-        if len(outcome.iterate.right.T) < self._wanted.k:
-            outcome = self._census.gather(outcome, self._located(replace(self._wanted, which="LR")))[0] or outcome
         if missing:
-            outcome = replace(outcome, converged=False, message=f"{missing} wanted eigenvalues were not found")
+            outcome = replace(
+                outcome, converged=False, message=f"{missing} wanted eigenvalues were not found"
+            )
         return outcome, missing
-
-    def _above(self, part: Wanted, outcome: Outcome) -> list[Window]:
-        """Windows on the eigenvalues that rank above the k-th found. Its own copies can stay outside."""
-        side = outcome.iterate.right
-        last = side.T[part.choose(side.T)[-1:]]
-        merit, noise = float(part.merit(part.image(last))[0]), float(side.noise.max())
-        windows = self._windows(part.intervals(merit), noise)
-        found = sum(int(((low[0] < side.T) & (side.T < high[0])).sum()) for low, high in windows)
-        if _total(windows) > found:
-            tighter = self._windows(part.intervals(merit), noise, inward=True)
-            slack = [abs(edge[0] - end) for window, ends in zip(tighter, part.intervals(merit), strict=False) for edge, end in zip(window, ends, strict=True) if np.isfinite(end)]
-            if len(tighter) == len(windows) and max(slack, default=0) <= 1e-12 * abs(last[0]) + 64 * noise:
-                return tighter
-        return windows
-
-    def _windows(self, intervals: list[tuple[float, float]], noise: float, inward: bool = False) -> list[Window]:
-        inertia, windows = self._census.inertia, []
-        for ends in intervals:
-            edges = []
-            for end, outward in zip(ends, (-1, 1), strict=True):
-                if np.isinf(end):
-                    edges.append(self._beyond(outward, max(map(abs, filter(np.isfinite, ends)), default=0.0)))
-                elif inward:
-                    edges.append(inertia.beside(end, -outward * (32 * noise or inertia.rounding)))
-                else:
-                    edges.append(inertia.beside(end, outward * (1e-6 * abs(end) + 100 * (noise or inertia.rounding))))
-            low, high = edges
-            if windows and low[0] <= windows[-1][1][0]:
-                low = windows.pop()[0]
-            windows.append((low, max(low, high)))
-        return windows
-
-    def _beyond(self, direction: int, size: float) -> Edge:
-        """A point past the last finite eigenvalue, and past ``size``."""
-        inertia, pencil = self._census.inertia, self._pencil
-        reach = max(inertia.rounding / EPS, size) * 1.01
-        if pencil.M is None:
-            return direction * reach, 0 if direction < 0 else pencil.n
-        edges = [inertia.beside(0.0, direction * reach)]
-        while edges[-1][1] not in (0, pencil.n):
-            edges.append(inertia.beside(0.0, 100 * edges[-1][0]))
-            # With a singular M the count levels off short of the order.
-            if len(edges) > 4 and edges[-5][1] == edges[-1][1] and not is_definite(pencil.M, 1e-12, self._plan.tally):
-                return edges[-5]
-        return edges[-1]
-
-    def _located(self, part: Wanted) -> list[Window]:
-        """Windows on at least k and not many more of the best eigenvalues, by bisection on the merit."""
-        everything = self._windows([(-np.inf, np.inf)], 0.0)
-        if _total(everything) < part.k:
-            raise ValueError(f"k={part.k}, but the pencil has only {_total(everything)} finite eigenvalues: lower k")
-        low, high = np.array([-1e150, 1e150]).view(np.int64).tolist()
-        low, best = -(low & (2**63 - 1)), everything  # doubles in their own order, so that scale is no obstacle
-        while high - low > 2**24 and _total(best) > 2 * part.k + 4:
-            middle = (low + high) // 2
-            merit = float(np.sign(middle) * np.array(abs(middle)).view(np.float64))
-            first, last = everything[0][0][0], everything[0][1][0]
-            spans = [(a if a > first else -np.inf, b if b < last else np.inf) for a, b in part.intervals(merit) if b > first and a < last]
-            windows = self._windows(spans, 1e-3 * self._census.inertia.rounding)
-            if _total(windows) >= part.k:
-                low, best = middle, windows
-            else:
-                high = middle
-        return best
-
-
-def _total(windows: list[Window]) -> int:
-    return sum(high[1] - low[1] for low, high in windows)
 
 
 def _selected(result: Result, chosen: Array) -> Result:
@@ -207,7 +145,10 @@ def _selected(result: Result, chosen: Array) -> Result:
     spans = result._spans
     if len(chosen) < len(result.eigenvalues) or V.dtype.kind != "c":
         spans = _real_span(V), None if W is None else _real_span(W)
-    numbers = {name: getattr(result, name)[chosen] for name in ("eigenvalues", "backward_errors", "error_bounds", "condition_numbers")}
+    numbers = {
+        name: getattr(result, name)[chosen]
+        for name in ("eigenvalues", "backward_errors", "error_bounds", "condition_numbers")
+    }
     return replace(result, eigenvectors=V, left_eigenvectors=W, _spans=spans, **numbers)
 
 

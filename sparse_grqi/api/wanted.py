@@ -34,7 +34,7 @@ class Wanted:
     def image(self, values: Array) -> Array:
         if self.shift is None:
             return values
-        inverse = 1 / np.where(values == self.shift, 1e-290, values - self.shift)
+        inverse: Array = 1 / np.where(values == self.shift, 1e-290, values - self.shift)
         if self.part is not None:
             other = 1 / np.where(values == self.shift.conjugate(), 1e-290, values - self.shift.conjugate())
             inverse = (inverse + other) / 2 if self.part == "r" else (inverse - other) / 2j
@@ -59,7 +59,9 @@ class Wanted:
         cuts = {merit, -merit}
         if self.shift is not None:
             shift = self.shift.real
-            cuts = {shift} | {shift + self.weight.real / (cut - self.offset) for cut in cuts if cut != self.offset}
+            cuts = {shift} | {
+                shift + self.weight.real / (cut - self.offset) for cut in cuts if cut != self.offset
+            }
         found: list[tuple[float, float]] = []
         for low, high in pairwise([-np.inf, *sorted(cuts), np.inf]):
             reach = 1e-100 + max(map(abs, cuts))

@@ -24,8 +24,8 @@ def solve_tridiagonal(
     """outⱼ = (A − σⱼM)⁻¹bⱼ, for one vector's worth of columns from ``column`` on.
 
     The rows of ``constants`` are σ, ones, and the value that replaces a zero pivot. Decaying entries
-    are flushed to zero before they turn denormal. The factors are never stored: a first sweep marks the state of
-    the elimination every CHUNK rows, and the sweep back redoes each chunk in cache.
+    are flushed to zero before they turn denormal. The factors are never stored: a first sweep marks the
+    state of the elimination every CHUNK rows, and the sweep back redoes each chunk in cache.
     """
     n, p, v = B.shape[0], B.shape[1], width(B)
     count = p - column
@@ -118,33 +118,32 @@ def factor_hessenberg(A: Array, M: Array, shift: Array, U: Array, multipliers: A
 
 
 @kernel
-def solve_hessenberg(U: Array, inverse: Array, multipliers: Array, swapped: Array, transposed: bool, X: Array) -> None:
-    """Overwrite X with the solution for the factored matrix or its transpose; ``inverse`` is 1/diag(U)."""
-    n, p = X.shape
-    for c in range(0, p, width(X)):
-        count = p - c
+def solve_hessenberg(
+    U: Array, inverse: Array, multipliers: Array, swapped: Array, transposed: bool, x: Array, sums: Array
+) -> None:
+    """Overwrite the vector x with the solution for the factored matrix or its transpose.
+
+    ``inverse`` is 1/diag(U), and ``sums`` holds one SIMD vector.
+    """
+    n, v = x.size, width(x)
+    for i in range(n if transposed else 0):
+        start = i * n - i * (i + 1) // 2
+        x[i] *= inverse[i]
+        for j in range(i + 1, n, v):
+            store(x, j, n - j, madd(-at(x, i), load(U, start + j, n - j), load(x, j, n - j)))
+    for step in range(n - 1):
+        i = n - 2 - step if transposed else step
         if transposed:
-            for i in range(n):
-                start = i * n - i * (i + 1) // 2
-                x = at(inverse, i) * load(X, i * p + c, count)
-                store(X, i * p + c, count, x)
-                for j in range(i + 1, n):
-                    store(X, j * p + c, count, madd(-at(U, start + j), x, load(X, j * p + c, count)))
-        for step in range(n - 1):
-            i = n - 2 - step if transposed else step
-            x, y = load(X, i * p + c, count), load(X, (i + 1) * p + c, count)
-            if transposed:
-                x = madd(-multipliers[i], y, x)
-            if swapped[i]:
-                x, y = y, x
-            if not transposed:
-                y = madd(-multipliers[i], x, y)
-            store(X, i * p + c, count, x)
-            store(X, (i + 1) * p + c, count, y)
+            x[i] -= multipliers[i] * x[i + 1]
+        if swapped[i]:
+            x[i], x[i + 1] = x[i + 1], x[i]
         if not transposed:
-            for i in range(n - 1, -1, -1):
-                start = i * n - i * (i + 1) // 2
-                x = load(X, i * p + c, count)
-                for j in range(n - 1, i, -1):
-                    x = madd(-at(U, start + j), load(X, j * p + c, count), x)
-                store(X, i * p + c, count, at(inverse, i) * x)
+            x[i + 1] -= multipliers[i] * x[i]
+    for i in range(-1 if transposed else n - 1, -1, -1):
+        start, total = i * n - i * (i + 1) // 2, zero(x)
+        for j in range(i + 1, n, v):
+            total = madd(load(U, start + j, n - j), load(x, j, n - j), total)
+        store(sums, 0, SLOTS, total)
+        for j in range(v):
+            x[i] -= sums[j]
+        x[i] *= inverse[i]

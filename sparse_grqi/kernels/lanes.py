@@ -36,6 +36,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _primitive(typer: Callable[..., Any]) -> Any:
+    """An intrinsic, hidden from the type checker: its callers do not pass the typing context."""
     return intrinsic(typer)
 
 
@@ -233,7 +234,7 @@ def _multiply(_: Any, a: Any, x: Any) -> Any:
 
 
 def _bind(symbol: Any, primitive: Any) -> None:
-    @overload(symbol, jit_options={"_nrt": False})
+    @overload(symbol, jit_options={"_nrt": False})  # type: ignore[typeddict-unknown-key]
     def _(a: Any, b: Any) -> Any:
         def apply(a: Any, b: Any) -> Any:
             return primitive(a, b)

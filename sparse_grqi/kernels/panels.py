@@ -47,7 +47,9 @@ def _update(
 
 
 @inner_kernel
-def _eliminate(P: Array, Q: Array, d: Array, panel: int, w: int, height: int, j: int, done: int, first: int) -> None:
+def _eliminate(
+    P: Array, Q: Array, d: Array, panel: int, w: int, height: int, j: int, done: int, first: int
+) -> None:
     """Finish column j of a panel below its pivot; columns before ``done`` are already subtracted."""
     for k in range(done, j):
         factor = at(d, first + k) * at(Q, panel + j * w + k).conjugate()

@@ -17,7 +17,12 @@ def tile(
     Eight sums stay in registers. Surplus ones repeat the last row.
     """
     end = a + (rows - 1) * down
-    a1, a2, a3, a4 = min(a + down, end), min(a + 2 * down, end), min(a + 3 * down, end), min(a + 4 * down, end)
+    a1, a2, a3, a4 = (
+        min(a + down, end),
+        min(a + 2 * down, end),
+        min(a + 3 * down, end),
+        min(a + 4 * down, end),
+    )
     a5, a6, a7 = min(a + 5 * down, end), min(a + 6 * down, end), min(a + 7 * down, end)
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero(B)
     for k in range(depth):

@@ -68,7 +68,7 @@ class _Estimate(NamedTuple):
 
 
 def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: bool = False) -> Cycle:
-    """Expand the space within the budget. ``far`` says that the correction is large and its equation linear."""
+    """Expand the space within the budget. ``far`` is for a large correction with a linear equation."""
     p, definite = len(group.T), group.T.ndim == 1
     try:
         H = np.linalg.inv((np.diag(group.T) if definite else group.T) - factor.shift * np.eye(p))
@@ -80,7 +80,7 @@ def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: 
     H, (root, whitener) = H + coefficients @ lead, square_root(G, pencil, W)
     latest = best = _estimate(H, lead, root, group, factor.shift, far)
     before, probe = max(latest.residual, blocks.spectral_norm(root)), Probe(factor.shift, coefficients, G)
-    if before <= budget.enough and not (basis.weighted and _has_infinite_part(W, group.X)):
+    if before < budget.enough and not (basis.weighted and _has_infinite_part(W, group.X)):
         return Cycle(None, before, before, 0.0, probe=probe)
     blurred = budget.tight and (definite or before > budget.blur)
     tolerance = max(budget.tolerance, budget.blur if blurred else 0)
@@ -101,7 +101,11 @@ def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: 
         H[:, -len(coupling) :], lead = coefficients, np.eye(len(coupling))
         root, whitener = square_root(G, pencil, W)
         wanted = np.eye(len(root))
-        if step < min(due, 3 * budget.steps) and wanted.size and len(H) < min(pencil.n, (budget.steps + 1) * p):
+        if (
+            step < min(due, 3 * budget.steps)
+            and wanted.size
+            and len(H) < min(pencil.n, (budget.steps + 1) * p)
+        ):
             continue
         earlier, latest = latest, _estimate(H, lead, root, group, factor.shift, far)
         if before <= budget.blur and np.abs(latest.Y[p:]).max() > 1e-3:
@@ -109,7 +113,10 @@ def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: 
         best = latest if latest.residual <= best.residual else best
         # Schur forms are dear, so the next waits for half of the steps that the recent rate predicts.
         rate = max(np.log(earlier.residual / max(latest.residual, TINY)) / (step - last), 1.0)
-        due, last = step + (0 if definite else min(np.log(max(latest.residual / tolerance, 1)) / rate / 2, 4)), step
+        due, last = (
+            step + (0 if definite else min(np.log(max(latest.residual / tolerance, 1)) / rate / 2, 4)),
+            step,
+        )
 
     Y, size = np.pad(best.Y, ((0, len(H) - len(best.Y)), (0, 0))), blocks.spectral_norm(best.Y[p:])
     total = blocks.product(W, best.tail, out=W) if len(best.tail) else None

@@ -59,4 +59,6 @@ def spacing(side: Side) -> Array:
     """A guess, for each eigenvalue, at the distance to those outside the subspace."""
     pencil, values = side.pencil, side.values
     spread = float(np.abs(values - values.mean()).max()) / len(values)
-    return np.minimum(np.maximum(np.abs(values), spread), pencil.norms[0] / pencil.norms[1] / pencil.n + spread)
+    return np.minimum(
+        np.maximum(np.abs(values), spread), pencil.norms[0] / pencil.norms[1] / pencil.n + spread
+    )

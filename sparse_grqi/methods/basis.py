@@ -34,7 +34,7 @@ class Basis:
         return MV
 
     def orthogonalise(self, W: Array) -> tuple[Array, Array, Array]:
-        """What is left of W outside the basis, the coefficients taken off, and the Gram matrix of the rest."""
+        """What is left of W outside the basis, the coefficients taken off, and the rest's Gram matrix."""
         taken = []
         for V, dual in zip(self.blocks, self._duals, strict=True):
             if dual is None:

@@ -34,7 +34,9 @@ class ProjectedCg:
         D, reached = self._solve(side, targets * side.mass_norms, gaps)
         error = float((blocks.column_norms(D) / side.lengths).max())
         X = blocks.product(D, -np.ones(len(gaps)), side.X, D)
-        return Move(X, None, error if reached else max(error, 1e-8), 0.0 if reached else np.inf, values=side.T)
+        return Move(
+            X, None, error if reached else max(error, 1e-8), 0.0 if reached else np.inf, values=side.T
+        )
 
     def _solve(self, side: Side, targets: Array, gaps: Array) -> tuple[Array, bool]:
         """−Δ, and whether every column reached its target. Finished columns leave the block."""
@@ -52,7 +54,11 @@ class ProjectedCg:
             useful *= side.mass_norms[active]
             stuck = (since > 100 + count // 2) | (count == MOST_STEPS) | ~np.isfinite(sizes)
             finished = (sizes <= np.maximum(targets[active], useful)) | stuck
-            if finished.all() or (len(active) - finished.sum() + 7) // 8 < (len(active) + 7) // 8 or stuck.any():
+            if (
+                finished.all()
+                or (len(active) - finished.sum() + 7) // 8 < (len(active) + 7) // 8
+                or stuck.any()
+            ):
                 reached &= bool((np.maximum(sizes, useful) <= targets[active])[finished].all())
                 good = finished & (sizes <= 10 * side.residual_norms[active])
                 solution[:, active[good]] = d[:, good]
@@ -60,9 +66,8 @@ class ProjectedCg:
                     break
                 stay = ~finished
                 r, d, direction = (np.compress(stay, block, axis=1) for block in (r, d, direction))
-                active, energy, drift, lowest, since, finished = (
-                    row[stay] for row in (active, energy, drift, lowest, since, finished)
-                )
+                active, finished = active[stay], finished[stay]
+                energy, drift, lowest, since = (row[stay] for row in (energy, drift, lowest, since))
             self._tally.add(0, len(active))
             z = self._solver.precondition(r)
             z = blocks.product(X, -blocks.gram(MX, z), z, None if z is r else z)

@@ -15,7 +15,7 @@ from .base import Goal, Iterate, Move, spacing
 
 
 class Grqi:
-    """``wary`` takes the first shifts from the right side alone, for a start that the two-sided ones led astray."""
+    """``wary`` takes the first shifts from the right side alone, where two-sided ones led astray."""
 
     name = "grqi"
 
@@ -47,10 +47,12 @@ class Grqi:
         right, left = iterate
         if self._pencil.definite:  # Ritz vectors: the quotient is diagonal already
             return Move(self._solve_each(right, right.T, right.MX)[0])
-        if self._wary or (left is None and (self._goal.two_sided or not self._symmetry)):
-            Y_L, self._wary = right.MX, False
+        if left is not None and not self._wary:
+            Y_L = left.X
+        elif self._symmetry and not (self._wary or self._goal.two_sided):
+            Y_L = self._symmetry.left_from_right(right.X)
         else:
-            Y_L = self._symmetry.left_from_right(right.X) if left is None and self._symmetry else left.X
+            Y_L, self._wary = right.MX, False
         R_R, G = two_sided(right, Y_L)
         rho, W_R = self._diagonalised(R_R)
         B_R, B_L = blocks.product(right.MX, W_R), None
@@ -59,7 +61,8 @@ class Grqi:
         Z_R, Z_L = self._solve_each(right, rho, B_R, B_L)
         if R_R.dtype.kind != "c":  # z and z̄ span what their real and imaginary parts span
             second = np.append(False, (W_R[:, 1:] == W_R[:, :-1].conj()).all(axis=0)) & W_R.imag.any(axis=0)
-            Z_R, Z_L = (Z if Z is None else np.where(second, Z.imag, Z.real) for Z in (Z_R, Z_L))
+            Z_R = np.where(second, Z_R.imag, Z_R.real)
+            Z_L = None if Z_L is None else np.where(second, Z_L.imag, Z_L.real)
         return Move(Z_R, Z_L)
 
     def _corrected_ritz(self, side: Side) -> Move:
@@ -69,7 +72,9 @@ class Grqi:
         """
         gaps, residuals = spacing(side), side.residual_norms / side.mass_norms
         exact = side.backward_errors.max() < 4 * EPS  # then the values have little left to move
-        offsets = np.maximum((4 if exact else 32) * side.noise, np.minimum(np.sqrt(side.noise * residuals), 1e-3 * gaps))
+        offsets = np.maximum(
+            (4 if exact else 32) * side.noise, np.minimum(np.sqrt(side.noise * residuals), 1e-3 * gaps)
+        )
         D = self._solve_each(side, side.T + offsets, side.R)[0]
         parallel = blocks.column_dots(side.MX, D).real  # (λ − ρ)/(λ − σ)
         along = np.abs(parallel)
@@ -103,7 +108,9 @@ class Grqi:
             if side is not None:
                 D = blocks.product(Z, -_inverse(W_R if side is right else W_L))
                 D = blocks.as_block(D.real if real and side.X.dtype.kind != "c" else D)
-                error = max(error, blocks.column_norms(blocks.product(side.X, -blocks.gram(side.X, D), D)).max())
+                error = max(
+                    error, blocks.column_norms(blocks.product(side.X, -blocks.gram(side.X, D), D)).max()
+                )
                 bases.append(side.X + D)
         return Move(bases[0], None if left is None else bases[1], error, floor=1e-10)
 
@@ -115,20 +122,24 @@ class Grqi:
             rho = symmetrised(rho, slack, T.dtype.kind != "c", self._symmetry.sign)
         return rho, W
 
-    def _solve_each(
-        self, side: Side, rho: Array, B: Array, B_left: Array | None = None
-    ) -> tuple[Array, Any]:
+    def _solve_each(self, side: Side, rho: Array, B: Array, B_left: Array | None = None) -> tuple[Array, Any]:
         """Column i of each block through (A − ρᵢM)⁻¹ and its adjoint, by one factorisation."""
         shifts, sides = self._shifts, [B] if B_left is None else [B, B_left]
         rho = rho if rho.imag.any() else rho.real
         all_at_once = getattr(shifts.solver, "solve_each", None) if shifts.remote is None else None
         if all_at_once is not None:
-            shifts.tally.add(len({min(shifts.images(shift), key=str) for shift in rho}), len(rho) * len(sides))
+            shifts.tally.add(
+                len({min(shifts.images(shift), key=str) for shift in rho}), len(rho) * len(sides)
+            )
             solved = [all_at_once(rho, block, trans) for block, trans in zip(sides, "NH", strict=False)]
         else:
             noise = float(side.noise.min())
-            jobs = [Job(plain(shift), noise, tuple(X[:, i : i + 1] for X in sides)) for i, shift in enumerate(rho)]
-            solved = [np.hstack(columns) for columns in zip(*shifts.map(_solve_both, jobs, keep=False), strict=True)]
+            jobs = [
+                Job(plain(shift), noise, tuple(X[:, i : i + 1] for X in sides)) for i, shift in enumerate(rho)
+            ]
+            solved = [
+                np.hstack(columns) for columns in zip(*shifts.map(_solve_both, jobs, keep=False), strict=True)
+            ]
         return solved[0], None if B_left is None else solved[1]
 
 

@@ -38,7 +38,14 @@ class Loop:
     ``tie`` gives the left basis from the right one, if a structure does.
     """
 
-    def __init__(self, start: Start, goal: Goal, maxiter: int, report: Callable[[str, Iterate, Move], None], tie: Callable[[Array], Array] | None) -> None:
+    def __init__(
+        self,
+        start: Start,
+        goal: Goal,
+        maxiter: int,
+        report: Callable[[str, Iterate, Move], None],
+        tie: Callable[[Array], Array] | None,
+    ) -> None:
         self._tie = tie
         self._start, self._goal, self._maxiter, self._report = start, goal, maxiter, report
         self._angle = max(goal.angle, LAST_DIGIT)
@@ -75,17 +82,18 @@ class Loop:
 
     def _iterate(self, method: Method, iterate: Iterate) -> Outcome:
         fixed, near = not self._goal.angle, True
-        error = least_error = np.inf
+        error = least_error = backward = np.inf
         least_backward, idle, away = iterate.backward_error, 0, 0
         move, travelled = Move(iterate.right.X), np.inf if self.steps else 0.0
         while self.steps < self._maxiter or (not fixed and self._is_small(iterate)):
             move = method.step(iterate)
             stagnant = 0.25 * error < move.error <= move.floor and not move.replanned
-            if not fixed and (move.error <= self._angle or stagnant) and self._is_small(iterate, 4 if stagnant else 1):
+            allowance = 4 if stagnant and iterate.backward_error > 0.5 * backward else 1
+            if not fixed and (move.error <= self._angle or stagnant) and self._is_small(iterate, allowance):
                 return self._success(iterate, near, move.error, move.probes)
             if self.steps == self._maxiter:
                 break
-            iterate, error = self._advance(iterate, move), move.error
+            iterate, error, backward = self._advance(iterate, move), move.error, iterate.backward_error
             travelled += move.distance
             near = travelled < 1e-5 or self._start.is_near(iterate.right)
             self.steps += 1
@@ -99,7 +107,9 @@ class Loop:
             away = 0 if near else away + 1
             if away > 2:
                 return self._success(iterate, False, error, None)
-            better = move.replanned or error < 0.5 * least_error or iterate.backward_error < 0.5 * least_backward
+            better = (
+                move.replanned or error < 0.5 * least_error or iterate.backward_error < 0.5 * least_backward
+            )
             least_error, least_backward = min(least_error, error), min(least_backward, iterate.backward_error)
             idle = 0 if better else idle + 1
             if idle == 3:

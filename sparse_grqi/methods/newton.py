@@ -57,7 +57,9 @@ class Newton:
                 R = blocks.product(MY, -N @ blocks.adjoint(right.T) @ np.linalg.inv(N), R)
             solve = solve if direct else partial(self._iterative, left)
             equation = Equation(pencil, blocks.orthonormal(MY), image if left is None else Y, "H")
-            Y, change = _sweep(partial(solve, equation), pencil, Y, R, blocks.adjoint(U)[::-1, ::-1], N @ Q[:, ::-1])
+            Y, change = _sweep(
+                partial(solve, equation), pencil, Y, R, blocks.adjoint(U)[::-1, ::-1], N @ Q[:, ::-1]
+            )
             error = max(error, change)
         self._shifts.retain([])
         if direct:
@@ -71,7 +73,7 @@ class Newton:
         value = value if equation.trans == "N" else value.conjugate()
         least = 1e-8 * float(spacing(side).min()) if side.backward_errors.max() < 1e-7 else 0.0
         offset = offset_from(side.T, value, max(100 * noise, least), 1e10)
-        job = Job(plain(value + np.copysign(offset, value.real)), noise, (equation._replace(pencil=None), b))
+        job = Job(plain(value + np.copysign(offset, value.real)), noise, (b, *equation[1:]))
         return self._shifts.map(_eliminate, [job])[0]
 
     def _iterative(self, side: Side | None, equation: Equation, value: complex, b: Array) -> Array:
@@ -117,9 +119,9 @@ def _sweep(
     return X + D, float((blocks.column_norms(D) / blocks.column_norms(X)).max())
 
 
-def _eliminate(_: object, factor: Shifted, equation: Equation, b: Array) -> Array:
-    Z = factor.solve(np.hstack([b, equation.border]), equation.trans)
-    C = blocks.gram(equation.constraint, Z)
+def _eliminate(_: object, factor: Shifted, b: Array, border: Array, constraint: Array, trans: Trans) -> Array:
+    Z = factor.solve(np.hstack([b, border]), trans)
+    C = blocks.gram(constraint, Z)
     try:
         return Z @ np.append(1, -np.linalg.solve(C[:, 1:], C[:, 0]))[:, None]
     except np.linalg.LinAlgError:

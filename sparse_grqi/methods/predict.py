@@ -31,7 +31,7 @@ class Predictor:
         size = np.inf
         for earlier in old[:HIGHEST_ORDER]:
             difference = blocks.product(earlier, -np.ones(span.shape[1]), new[-1])
-            size, before = np.linalg.norm(blocks.column_norms(difference)), size
+            size, before = float(np.linalg.norm(blocks.column_norms(difference))), size
             if not size < 0.6 * before:
                 break
             new.append(difference)

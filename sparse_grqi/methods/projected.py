@@ -29,7 +29,9 @@ def hermitian_subspace(H: Array, p: int, shift: float) -> tuple[Array, Array, fl
     if np.abs(Z).max() < 1e-6 and np.abs(H[:p, :p] - np.diag(inner)).max() < 1e-9 * np.abs(inner).min():
         return np.vstack([np.eye(p), U @ Z]), np.diag(1 / inner), 0.0
     top = (H[:p, :p] + blocks.adjoint(H[:p, :p])) / 2
-    values, W = la.eigh(np.block([[top, blocks.adjoint(coupling)], [coupling, np.diag(outer)]]), check_finite=False)
+    values, W = la.eigh(
+        np.block([[top, blocks.adjoint(coupling)], [coupling, np.diag(outer)]]), check_finite=False
+    )
     for copies in clusters(distances(values) <= _resolution(values, shift, np.abs(values).max())):
         if len(copies) > 1:
             W[:, copies] = W[:, copies] @ blocks.adjoint(la.svd(W[:p, copies])[2])
@@ -97,7 +99,7 @@ def _fixed_point(H: Array, p: int) -> tuple[Array, bool]:
 
 
 def _by_angle(H: Array, p: int) -> list[Array]:
-    """Z for the p eigenvectors that are nearest to the first p coordinates, if they span a graph over them."""
+    """Z for the p eigenvectors nearest to the first p coordinates, if they span a graph over them."""
     U, Q = schur(H, "complex")
     try:
         values, W = np.linalg.eig(U)

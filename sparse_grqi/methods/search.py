@@ -25,7 +25,7 @@ class Search:
         return high[1] - low[1] - int(((low[0] < self.values) & (self.values < high[0])).sum())
 
     def fill(self, low: Edge, high: Edge, depth: int = 0) -> None:
-        """Search at the middle of the interval, after halving it if that leaves less to do or to tell apart."""
+        """Search at the middle of the interval, and halve it if that leaves too much to tell apart."""
         wanted, radius = self.lacking(low, high), (high[0] - low[0]) / 2
         if wanted <= 0:
             return
@@ -56,7 +56,11 @@ def _nearest(pencil: Pencil, factor: Shifted, known: Array, count: int) -> tuple
     Y = blocks.as_block(random_block(pencil.n, width, seed=known.shape[1] + 1), pencil.dtype(0.0))
     for _ in range(4):
         Y = blocks.product(known, -blocks.gram(M_known, Y), Y)
-        basis, H, W = Basis(pencil, known, M_known), np.zeros((0, 0), Y.dtype), factor.solve(pencil.times_M(Y))
+        basis, H, W = (
+            Basis(pencil, known, M_known),
+            np.zeros((0, 0), Y.dtype),
+            factor.solve(pencil.times_M(Y)),
+        )
         W, _, G = basis.orthogonalise(W)
         for _ in range(8):
             whitener = square_root(G, pencil, W)[1]

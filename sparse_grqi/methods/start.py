@@ -16,6 +16,7 @@ from ..scaling import times
 
 #: Within 45° an eigenspace holds most of every direction of the start, and so is the one meant.
 NEAR = 0.5**0.5
+_CLOSE = 0.99
 
 
 def real_basis(X: Array, slack: float) -> Array | None:
@@ -66,7 +67,9 @@ class Start:
             return True
         for weights in self._norms:
             X, columns = blocks.orthonormal(times(weights, side.X)), times(weights, self.columns())
-            if (np.linalg.norm(blocks.gram(X, columns), axis=0) >= NEAR * blocks.column_norms(columns)).all() and (
+            if (
+                np.linalg.norm(blocks.gram(X, columns), axis=0) >= NEAR * blocks.column_norms(columns)
+            ).all() and (
                 near or _least(blocks.gram(X, blocks.orthonormal(times(weights, self._basis)))) >= NEAR
             ):
                 return True
@@ -78,13 +81,28 @@ class Start:
         Far from normality they can be. The sign is a wide angle, with a spectral projection of the
         start that is unlike its orthogonal one.
         """
+        if len(self.coordinates) != len(right.T):  # columns were added
+            return False
+        if self._pencil.scaling.columns is None and _least(blocks.gram(right.X, self._basis)) > _CLOSE:
+            return False
+        pencil, weights = self._pencil, self._norms[-1]
+        spectral = np.linalg.solve(blocks.gram(Y, right.MX), blocks.gram(Y, pencil.times_M(self._basis)))
+        X, columns = times(weights, right.X), times(weights, self.columns())
+        Q, lengths = blocks.orthonormal(X), blocks.column_norms(columns)
+        plain = blocks.gram(Q, columns)
+        wide = np.linalg.norm(plain, axis=0) < _CLOSE * lengths
+        unlike = (
+            np.linalg.norm(blocks.gram(Q, X) @ spectral @ self.coordinates - plain, axis=0) > 0.7 * lengths
+        )
+        if (wide & unlike).any():
+            return True
+        # Nearly parallel columns can each be close while their span is not.
         plain = blocks.gram(right.X, self._basis)
-        if plain.shape[0] != plain.shape[1] or _least(plain) > 0.99:
+        if (
+            _least(plain) > _CLOSE
+            or _least(blocks.gram(Q, blocks.orthonormal(times(weights, self._basis)))) > _CLOSE
+        ):
             return False
-        weights = self._pencil.scaling.columns
-        if _least(blocks.gram(*(blocks.orthonormal(times(weights, X)) for X in (right.X, self._basis)))) > 0.99:
-            return False
-        spectral = np.linalg.solve(blocks.gram(Y, right.MX), blocks.gram(Y, self._pencil.times_M(self._basis)))
         return not blocks.spectral_norm(spectral - plain) < 0.7
 
     @cached_property

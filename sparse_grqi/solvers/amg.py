@@ -49,15 +49,21 @@ class Amg(Krylov):
             raise ValueError("solver='amg' needs a diagonal without zeros: use a direct solver")
         size, candidates = 1, np.ones((system.n, 1))
         if not is_scalar_diffusion(matrix):
-            # As in elasticity: each unknown of a node can be constant, and the start knows the other smooth motions.
+            # As in elasticity: constants in each unknown of a node, and the start's smooth motions.
             size = node_size(matrix.indptr, matrix.indices)
             modes = X[:, np.argsort(np.abs(values))[: min(X.shape[1], max(7 - size, 3))]]
-            candidates = np.hstack([np.tile(np.eye(size), (system.n // size, 1)), modes.real if system.real else modes])
-        super().__init__(system, _Cycle(*_hierarchy(matrix, candidates.astype(matrix.dtype), size), system.hermitian))
+            candidates = np.hstack(
+                [np.tile(np.eye(size), (system.n // size, 1)), modes.real if system.real else modes]
+            )
+        super().__init__(
+            system, _Cycle(*_hierarchy(matrix, candidates.astype(matrix.dtype), size), system.hermitian)
+        )
 
 
-def _hierarchy(A: sp.csr_array, candidates: Array, size: int) -> tuple[list[sp.csr_array], list[sp.csr_array]]:
-    """Matrices and prolongators, from PyAMG's stages. Its one-call builder would draw global random numbers."""
+def _hierarchy(
+    A: sp.csr_array, candidates: Array, size: int
+) -> tuple[list[sp.csr_array], list[sp.csr_array]]:
+    """Matrices and prolongators, from PyAMG's stages. Its one-call builder draws global random numbers."""
     from pyamg.aggregation import fit_candidates, standard_aggregation
     from pyamg.strength import symmetric_strength_of_connection
 
@@ -65,7 +71,7 @@ def _hierarchy(A: sp.csr_array, candidates: Array, size: int) -> tuple[list[sp.c
     while A.shape[0] > 300:
         nodes = A if size == 1 else A.tobsr((size, size))
         aggregates = standard_aggregation(symmetric_strength_of_connection(nodes))[0]
-        if not 0 < aggregates.nnz or aggregates.shape[1] * candidates.shape[1] > 0.8 * A.shape[0]:
+        if not aggregates.nnz > 0 or aggregates.shape[1] * candidates.shape[1] > 0.8 * A.shape[0]:
             break
         tentative, candidates = fit_candidates(aggregates, candidates)
         T, scales, size = sp.csr_array(tentative), _inverse_diagonal(A)[:, None], candidates.shape[1]
@@ -94,7 +100,11 @@ class _Level(NamedTuple):
 
 def _triple(matrix: Any) -> Csr:
     matrix = sp.csr_array(matrix)
-    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
+    return (
+        matrix.indptr.astype(np.int32, copy=False),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data,
+    )
 
 
 def _level(A: sp.csr_array, P: sp.csr_array) -> _Level:
@@ -105,14 +115,18 @@ def _level(A: sp.csr_array, P: sp.csr_array) -> _Level:
 class _Cycle:
     """A V-cycle with one forward Gauss–Seidel sweep on the way down and one backward on the way up."""
 
-    def __init__(self, matrices: list[sp.csr_array], prolongators: list[sp.csr_array], hermitian: bool) -> None:
+    def __init__(
+        self, matrices: list[sp.csr_array], prolongators: list[sp.csr_array], hermitian: bool
+    ) -> None:
         coarsest = matrices[-1]
         if coarsest.shape[0] <= 1000:
             inverse = la.pinv(coarsest.toarray(), rtol=1e-14)
         else:  # coarsening stalled, as it does when there is little off the diagonal
             inverse = sp.diags_array(_inverse_diagonal(coarsest))
         forward = list(map(_level, matrices, prolongators))
-        backward = forward if hermitian else list(map(_level, map(conjugate_transpose, matrices), prolongators))
+        backward = (
+            forward if hermitian else list(map(_level, map(conjugate_transpose, matrices), prolongators))
+        )
         self._ways = {"N": (forward, inverse), "H": (backward, inverse.conj().T)}
         self._sizes = [A.shape[0] for A in matrices]
         self._spare: list[list[Array]] = []

@@ -64,7 +64,7 @@ class System:
         indptr, indices, a, m = self.pattern
         return sp.csr_array((a - shift * m, indices, indptr), shape=(self.n, self.n))
 
-    def dtype(self, shift: complex) -> type:
+    def dtype(self, shift: complex) -> Any:
         return np.float64 if self.real and not isinstance(shift, complex) else np.complex128
 
 

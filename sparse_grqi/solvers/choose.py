@@ -66,5 +66,9 @@ def factorisation_forecast(system: System) -> tuple[float, float]:
     """The predicted multiplications and bytes of one sparse factorisation."""
     entries, work = forecast(*symmetric_pattern(system))
     copies = (1 if system.hermitian else 2) * (1 if system.real else 2)
-    log.info("a factorisation is forecast to take %.1e multiplications and %.2g GB", copies * work, copies * entries * 8e-9)
+    log.info(
+        "a factorisation is forecast to take %.1e multiplications and %.2g GB",
+        copies * work,
+        copies * entries * 8e-9,
+    )
     return copies * work, 8 * copies * entries

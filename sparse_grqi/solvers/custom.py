@@ -31,7 +31,9 @@ class Custom(Solver):
                 raise SingularShift from None
             raise
         if not callable(getattr(made, "solve", None)):
-            raise TypeError(f"solver(σ) must return an object with solve(B, trans), not {type(made).__name__}")
+            raise TypeError(
+                f"solver(σ) must return an object with solve(B, trans), not {type(made).__name__}"
+            )
         return _Scaled(_solve_method(made), self._scaling, "solver")
 
 

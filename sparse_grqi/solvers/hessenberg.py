@@ -20,7 +20,10 @@ class Hessenberg(Solver):
         require_memory(32.0 * system.n**2, "dense copies of A and M")
         below, above = system.bandwidths
         dtype = system.dtype(0.0)
-        A, M = (np.empty((0, 0), dtype) if X is None else X.toarray().astype(dtype, copy=False) for X in (system.A, system.M))
+        A, M = (
+            np.empty((0, 0), dtype) if X is None else X.toarray().astype(dtype, copy=False)
+            for X in (system.A, system.M)
+        )
         # A − σM = Q·H(σ)·Zᴴ. A lower Hessenberg pencil is an upper one with its order reversed.
         self.Q = self.Z = None
         self.order = slice(None, None, -1 if below > 1 >= above else 1)
@@ -52,9 +55,10 @@ class _Factor:
         solver, adjoint = self._solver, trans == "H"
         before, after = (solver.Z, solver.Q) if adjoint else (solver.Q, solver.Z)
         B = B[solver.order] if before is None else _times(before.T, B.conj()).conj()
-        X = blocks.copy(B.conj() if adjoint else B, B.dtype)
-        solve_hessenberg(*self._arrays, adjoint, X)
-        X = X.conj() if adjoint else X
+        columns, sums = blocks.copy((B.conj() if adjoint else B).T, B.dtype), np.empty(8, B.dtype)
+        for x in columns:
+            solve_hessenberg(*self._arrays, adjoint, x, sums)
+        X = blocks.as_block(blocks.adjoint(columns) if adjoint else columns.T)
         return X[solver.order] if after is None else _times(after, X)
 
 

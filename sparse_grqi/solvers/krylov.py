@@ -17,7 +17,10 @@ def solve_iteratively(operator: Map, precondition: Map, b: Array, tolerance: flo
     n, size = len(b), float(np.linalg.norm(b))
     if not size:
         return b.copy()
-    A, T = (LinearOperator((n, n), lambda x, f=f: f(x.reshape(n, 1)), dtype=b.dtype) for f in (operator, precondition))
+    A, T = (
+        LinearOperator((n, n), lambda x, f=f: f(x.reshape(n, 1)), dtype=b.dtype)
+        for f in (operator, precondition)
+    )
     x, kept, left = np.zeros(n, b.dtype), [], 1.0  # type: ignore[var-annotated]
     for _ in range(20):
         with np.errstate(all="ignore"):
@@ -61,7 +64,10 @@ class _Shifted:
 
     def solve(self, B: Array, trans: Trans = "N") -> Array:
         system, shift = self._solver.system, self._shift if trans == "N" else self._shift.conjugate()
-        A, M = (X if trans == "N" or system.hermitian else matrices.conjugate_transpose(X) for X in (system.A, system.M))
+        A, M = (
+            X if trans == "N" or system.hermitian else matrices.conjugate_transpose(X)
+            for X in (system.A, system.M)
+        )
 
         def shifted(x: Array) -> Array:
             return matrices.apply(A, x) - shift * matrices.apply(M, x)

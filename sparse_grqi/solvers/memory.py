@@ -4,7 +4,6 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-
 ALWAYS_FITS = 1e8
 
 

@@ -36,14 +36,18 @@ def forecast(indptr: Array, indices: Array) -> Forecast:
     """
     n, root = len(indptr) - 1, 0
     queue, level = np.empty((2, n), np.int32)
-    hubs = _hubs(np.diff(indptr))
+    hubs = (
+        np.diff(indptr) > 20 + 8 * len(indices) / n
+    )  # they shorten paths, and cost little if left to the end
     for _ in range(2):
         level[:] = np.where(hubs, 0, -1)
         root = symbolic.level_widths(indptr, indices, root, queue, level)
     widths = np.bincount(level).astype(float)
     squares, cubes = (widths**2).sum() / n, (widths**3).sum() / n
     pieces = max(1.0, len(widths) / (3 * squares))  # a long, thin mesh is a chain of compact ones
-    return Forecast(4 * len(indices) + 8 * pieces * squares**2, 30.0 * len(indices) + 6 * pieces * squares * cubes)
+    return Forecast(
+        4 * len(indices) + 8 * pieces * squares**2, 30.0 * len(indices) + 6 * pieces * squares * cubes
+    )
 
 
 def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: float) -> Array:
@@ -55,12 +59,16 @@ def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: fl
     size = node_size(indptr, indices)
     nodes, starts, neighbours = system.n // size, indptr, indices
     if size > 1:
-        graph = sp.csr_array((np.ones(len(indices), bool), indices // size, indptr[::size].copy()), (nodes, nodes))
+        graph = sp.csr_array(
+            (np.ones(len(indices), bool), indices // size, indptr[::size].copy()), (nodes, nodes)
+        )
         graph = graph.T.tocsr()  # the transpose is the same graph, with its repeated entries side by side
         graph.sum_duplicates()
         starts, neighbours = graph.indptr, graph.indices
     entries, work = forecast(indptr, indices) if system.n > 2000 else (0, 0)
-    dissect = (1 if system.hermitian else 2) * (work / speed + 1e-8 * entries) > 5e-6 * nodes + 2e-7 * len(neighbours)
+    dissect = (1 if system.hermitian else 2) * (work / speed + 1e-8 * entries) > 5e-6 * nodes + 2e-7 * len(
+        neighbours
+    )
     rows = np.repeat(np.arange(nodes, dtype=indices.dtype), np.diff(starts))
     place = (_nested_dissection if dissect else _minimum_degree)(rows, neighbours, nodes)
     place = np.repeat(place.astype(float), size)
@@ -76,7 +84,9 @@ def node_size(indptr: Array, indices: Array) -> int:
     n = len(indptr) - 1
     for size, least_full in ((6, 0.55), (5, 0.7), (4, 0.7), (3, 0.55), (2, 0.8)):
         if n % size == 0 and n > 2000:
-            sample = [indices[indptr[i] : indptr[i + size]] for i in range(0, n, size * (1 + n // size // 32))]
+            sample = [
+                indices[indptr[i] : indptr[i + size]] for i in range(0, n, size * (1 + n // size // 32))
+            ]
             blocks = sum(len(np.unique(columns // size)) for columns in sample)
             if sum(map(len, sample)) > least_full * size**2 * blocks:
                 return size

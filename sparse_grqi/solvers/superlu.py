@@ -21,7 +21,9 @@ class SuperLU(Solver):
 
     def __init__(self, system: System, order: Array | None = None) -> None:
         super().__init__(system)
-        self.order = fill_reducing_order(system, *symmetric_pattern(system), SPEED) if order is None else order
+        self.order = (
+            fill_reducing_order(system, *symmetric_pattern(system), SPEED) if order is None else order
+        )
 
     def renewed(self, system: System) -> Solver:
         return SuperLU(system, self.order if system.pattern.matches(self.system.pattern) else None)

@@ -32,7 +32,9 @@ class Tridiagonal(Solver):
             raise ValueError("solver='tridiagonal' needs a tridiagonal A and M: use solver='auto'")
         self._bands = [bands(system.A), bands(system.M)]
         # The smallest row sets the scale of a negligible pivot, so that a huge entry elsewhere does not.
-        self._sizes = [(rows := np.abs(b).max(axis=0)).min(where=rows > 0, initial=rows.max()) for b in self._bands]
+        self._sizes = [
+            (rows := np.abs(b).max(axis=0)).min(where=rows > 0, initial=rows.max()) for b in self._bands
+        ]
 
     @cached_property
     def _adjoint_bands(self) -> list[Array]:

@@ -1,0 +1,75 @@
+"""Eigenvectors as coordinates in a side's basis."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from .. import blocks
+from ..arrays import EPS, TINY, Array, random_block
+from ..scaling import over, times
+from .quotient import Side
+from .small import aligned, clusters, distances
+
+
+def eigenvectors(T: Array, overlaps: Callable[[], Array]) -> tuple[Array, Array]:
+    """Eigenvalues and vectors of the quotient; a multiple eigenvalue gets the basis nearest the start's."""
+    values, C = (part.astype(complex) for part in np.linalg.eig(T))
+    blur = 32 * EPS * blocks.spectral_norm(T)
+    for cluster in clusters(distances(values) <= np.minimum(blur, 1e-10 * np.abs(values) + 1e-3 * blur)):
+        if len(cluster) > 1:
+            centre = values[cluster].mean()
+            _, sizes, VH = la.svd(T - centre * np.eye(len(T)))
+            if sizes[-len(cluster)] <= 4 * blur:
+                basis = blocks.adjoint(VH[-len(cluster) :])
+                values[cluster], C[:, cluster] = centre, basis @ aligned(overlaps() @ basis)
+    return values, C
+
+
+def dual(matrix: Array) -> Array:
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        inverse = np.full_like(matrix, np.inf)
+    if not np.abs(inverse).max() < 1e100:  # the eigenvectors of an exact Jordan block
+        inverse = np.linalg.inv(matrix + EPS * np.abs(matrix).max() * random_block(len(matrix), len(matrix)))
+    return blocks.adjoint(inverse)
+
+
+def _backward_errors(side: Side, values: Array, C: Array) -> Array:
+    R = blocks.product(side.MX, side.T @ C - C * values, blocks.product(side.R, C))
+    return side.pencil.backward_errors(*side.pencil.user_norms(blocks.product(side.X, C), R), values)
+
+
+def paired(left: Side, values: Array, K: Array, GC: Array) -> Array:
+    """Left coordinates made dual to the right ones among close eigenvalues, where that costs nothing."""
+    pairing = blocks.adjoint(K) @ GC
+    close = distances(values) <= 1e-3 * np.abs(values).max()
+    if not (close.sum() > len(close) and pairing.diagonal().all()):
+        return K
+    trial = K @ dual(np.where(close, pairing, 0))
+    before, after = (_backward_errors(left, values.conj(), coordinates) for coordinates in (K, trial))
+    return np.where(after <= np.maximum(2 * before, 16 * EPS), trial, K)
+
+
+def fitted(side: Side, values: Array, C: Array) -> Array:
+    """Coordinates with the least residual for each value, where those given leave much more than that.
+
+    The two-sided quotient has the better eigenvalues, but its eigenvectors carry rounding errors
+    magnified by the norm of the spectral projector.
+    """
+    pencil, p = side.pencil, len(values)
+    before = _backward_errors(side, values, C)
+    poor = np.flatnonzero(before > 4 * max(EPS, side.backward_errors.max()))
+    if not len(poor):
+        return C
+    triangle = np.linalg.qr(over(pencil.scaling.rows, np.hstack([side.MX, side.R])), mode="r")
+    lengths = np.linalg.inv(np.linalg.qr(times(pencil.scaling.columns, side.X), mode="r"))
+    trial = C.copy()
+    for j in poor:
+        _, sizes, VH = la.svd(triangle @ np.vstack([side.T - values[j] * np.eye(p), np.eye(p)]) @ lengths)
+        level = max(sizes[-1], EPS * (pencil.norms[0] + abs(values[j]) * pencil.norms[1]), TINY)
+        weights = 1 / (1 + (sizes / level) ** 2)
+        trial[:, j] = lengths @ (blocks.adjoint(VH) @ (weights * (VH @ np.linalg.solve(lengths, C[:, j]))))
+    trial[:, poor] /= np.maximum(np.linalg.norm(trial[:, poor], axis=0), TINY)
+    return np.where((_backward_errors(side, values, trial) < before) & trial.any(axis=0), trial, C)
