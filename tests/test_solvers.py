@@ -131,6 +131,14 @@ def test_the_choice_follows_the_shape(band, n, method, expected):
     assert_sound(result, A)
 
 
+def test_a_network_with_little_fill_is_factorised():
+    n, rng = 40_000, np.random.default_rng(0)
+    tree = sp.coo_array((np.ones(n - 1), (np.arange(1, n), rng.integers(np.arange(1, n)))), (n, n))
+    A = sp.csr_array(tree + tree.T + sp.diags_array(rng.standard_normal(n)))
+    start = sg.eigsh(A, 2, sigma=0.3, solver="supernodal")
+    assert sg.refine(A, single(start.eigenvectors)).stats.factorizations == 1
+
+
 def test_a_general_sparse_matrix_takes_pardiso_only_if_it_is_installed(monkeypatch):
     A, X = sg.gallery.laplacian((30, 31)), single(np.kron(sines(30, [1, 2]), sines(31, [1])))
     assert sg.refine(A, X).stats.solver == ("pardiso" if pardiso.available() else "supernodal")

@@ -128,30 +128,29 @@ class Plan:
             yield self.use(self.direct(p))
         else:
             suits = is_sparse(pencil) and self._preconditioner is None and amg.suits(pencil, side.values)
-            iterate_first, fits = self._weigh(side, suits)
-            iterate_first |= self._preconditioner is not None
+            iterate_first = self._preconditioner is not None or self._iterating_wins(side, suits)
             if iterate_first:
                 yield self.use(multigrid if suits else krylov, direct=False)
-            if fits and not self._out_of_memory:
+            if not self._out_of_memory:
                 yield self.use(self.direct(p))
             if not iterate_first and self._out_of_memory:
                 yield self.use(multigrid if suits else krylov, direct=False)
 
-    def _weigh(self, side: Side, multigrid_suits: bool) -> tuple[bool, bool]:
-        """Whether iterating should beat a factorisation, and whether one would fit at all."""
+    def _iterating_wins(self, side: Side, multigrid_suits: bool) -> bool:
+        """Whether iterating should beat a factorisation, or one would not fit."""
         pencil, p = self.problem.pencil, len(side.T)
         work, size = self.forecast
         if not work or self._remote:
-            return False, True
+            return False
         fits = size < 0.5 * free_memory()
         if self.options.method in ("grqi", "shared"):
-            return not fits, fits
+            return not fits
         # Seconds, as measured on meshes with two cores. Only their ratio matters, and no clock is read.
         strips, scalar = np.ceil(p / 8), multigrid_suits and amg.is_scalar_diffusion(pencil.A)
         cycles = (25 if scalar and pencil.M is None else 50) if multigrid_suits else 2000
         traffic = 3 * pencil.A.nnz + (0 if pencil.M is None else pencil.M.nnz) + 40 * pencil.n
         iterating = 3.5e-9 * cycles * traffic * (max(strips, 2) if pencil.definite else 6 * p)
-        return not fits or work / 5e9 + 2.5e-6 * pencil.n * strips > max(iterating, 0.25), fits
+        return not fits or work / 5e9 + 2.5e-6 * pencil.n * strips > max(iterating, 0.25)
 
     def _methods(self, shifts: Shifts, goal: Goal) -> Iterator[Method]:
         name, pencil, solver = self.options.method, self.problem.pencil, shifts.solver

@@ -71,7 +71,7 @@ class Loop:
                     method = plan.throw(error)
                     continue
                 except StopIteration:
-                    raise error from None
+                    return self._failure(f"iterating fell short, and there is no room to factorise: {error}")
             except (Breakdown, np.linalg.LinAlgError) as error:
                 outcome = self._failure(f"the iteration broke down: {error}")
             if outcome.converged or not self._goal.angle or self.steps >= self._maxiter:

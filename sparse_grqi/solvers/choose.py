@@ -11,6 +11,7 @@ from . import pardiso
 from .base import Solver, System
 from .bordered import Bordered
 from .ordering import forecast, symmetric_pattern
+from .supernodal import Supernodal
 
 log = logging.getLogger("sparse_grqi")
 
@@ -64,7 +65,12 @@ def _by_shape(system: System, factorisations: int) -> str:
 
 def factorisation_forecast(system: System) -> tuple[float, float]:
     """The predicted multiplications and bytes of one sparse factorisation."""
-    entries, work = forecast(*symmetric_pattern(system))
+    entries, work, reliable = forecast(*symmetric_pattern(system))
+    if (
+        not reliable and work > 1e9 and system.A.nnz < 16 * system.n
+    ):  # a sparse network may fill in very little
+        analysis = Supernodal(system).analysis
+        entries, work = analysis.entries, analysis.work
     copies = (1 if system.hermitian else 2) * (1 if system.real else 2)
     log.info(
         "a factorisation is forecast to take %.1e multiplications and %.2g GB",

@@ -16,6 +16,8 @@ class Forecast(NamedTuple):
 
     entries: float
     work: float
+    #: False for a graph so well connected that its levels say little about its separators.
+    reliable: bool
 
 
 def symmetric_pattern(system: System) -> tuple[Array, Array]:
@@ -45,9 +47,11 @@ def forecast(indptr: Array, indices: Array) -> Forecast:
     widths = np.bincount(level).astype(float)
     squares, cubes = (widths**2).sum() / n, (widths**3).sum() / n
     pieces = max(1.0, len(widths) / (3 * squares))  # a long, thin mesh is a chain of compact ones
-    return Forecast(
-        4 * len(indices) + 8 * pieces * squares**2, 30.0 * len(indices) + 6 * pieces * squares * cubes
+    entries, work = (
+        4 * len(indices) + 8 * pieces * squares**2,
+        30.0 * len(indices) + 6 * pieces * squares * cubes,
     )
+    return Forecast(entries, work, bool(widths.max() < 0.15 * n))
 
 
 def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: float) -> Array:
@@ -65,7 +69,7 @@ def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: fl
         graph = graph.T.tocsr()  # the transpose is the same graph, with its repeated entries side by side
         graph.sum_duplicates()
         starts, neighbours = graph.indptr, graph.indices
-    entries, work = forecast(indptr, indices) if system.n > 2000 else (0, 0)
+    entries, work = forecast(indptr, indices)[:2] if system.n > 2000 else (0, 0)
     dissect = (1 if system.hermitian else 2) * (work / speed + 1e-8 * entries) > 5e-6 * nodes + 2e-7 * len(
         neighbours
     )
