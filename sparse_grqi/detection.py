@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from . import blocks, matrices
 from .arrays import EPS, Array, random_block
@@ -104,15 +105,35 @@ def _conforming(matrix: Any, symmetry: Symmetry, sign: int, unit: float) -> Any:
         product, sizes = E @ matrix, abs(E) @ abs(matrix)
         scale = np.maximum(*(sizes.max(axis=axis).toarray().ravel() for axis in (0, 1)))
         return matrix if _is_rounding(product - sign * product.conj().T, ROUNDINGS * unit * scale) else None
-    return matrix if _passes_probe(matrix, E, sign, ROUNDINGS * unit) else None
+    holds = _passes_probe(matrix, E, sign, ROUNDINGS * unit)
+    return _with_adjoint(matrix, symmetry, sign * symmetry.parity) if holds else None
 
 
 def _passes_probe(matrix: Any, E: Any, sign: int, tolerance: float) -> bool:
     """Whether E times the matrix has the symmetry on a few random vectors."""
     X = random_block(matrix.shape[0], min(3, matrix.shape[0]))
-    image = matrices.apply(E, matrices.apply(matrix, X))
-    G = blocks.gram(X, image)
-    return bool(np.abs(G - sign * blocks.adjoint(G)).max() <= tolerance * blocks.column_norms(image).max())
+    for _ in range(2):
+        image = matrices.apply(E, matrices.apply(matrix, X))
+        G, sizes = blocks.gram(X, image), np.linalg.norm(image, axis=1, keepdims=True)
+        scale = np.linalg.norm(sizes * np.linalg.norm(X, axis=1, keepdims=True))
+        if np.abs(G - sign * blocks.adjoint(G)).max() > tolerance * scale:
+            return False
+        if sp.issparse(matrix) or not sizes.any():
+            break
+        X = X / np.where(sizes > 0, sizes, sizes.max())  # so that a few huge rows cannot hide the others
+    return True
+
+
+def _with_adjoint(matrix: Any, symmetry: Symmetry, sign: int) -> Any:
+    """An operator that lacks an adjoint gets the one that its symmetry implies, ±E·A·E⁻ᴴ."""
+    if matrices.has_adjoint(matrix):
+        return matrix
+
+    def adjoint(X: Array) -> Array:
+        image = matrices.apply(matrix, symmetry.right_from_left(X.reshape(len(X), -1)))
+        return sign * symmetry.parity * matrices.apply(symmetry.E, image)
+
+    return LinearOperator(matrix.shape, matrix.matvec, adjoint, matrix.matmat, matrix.dtype, adjoint)
 
 
 def _symmetrised(matrix: sp.csr_array, sign: int, unit: float) -> sp.csr_array | None:

@@ -39,6 +39,14 @@ class Pencil(System):
         A, M = (X if self.hermitian else matrices.conjugate_transpose(X) for X in (self.A, self.M))
         return Pencil(A, M, self.hermitian, self.definite, self.norms, self.scaling.transposed())
 
+    @cached_property
+    def massless(self) -> Array | None:
+        """Which unknowns M has no entries for, if there are any."""
+        if not sp.issparse(self.M):
+            return None
+        unused = np.bincount(self.M.indices, minlength=self.n) == 0
+        return unused if unused.any() else None
+
     def times_A(self, X: Array) -> Array:
         return matrices.apply(self.A, X)
 

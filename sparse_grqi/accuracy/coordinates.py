@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .. import blocks
-from ..arrays import EPS, TINY, Array, random_block
+from ..arrays import EPS, TINY, Array
 from ..scaling import over, times
 from .quotient import Side
 from .small import aligned, clusters, distances
@@ -32,7 +32,8 @@ def dual(matrix: Array) -> Array:
     except np.linalg.LinAlgError:
         inverse = np.full_like(matrix, np.inf)
     if not np.abs(inverse).max() < 1e100:  # the eigenvectors of an exact Jordan block
-        inverse = np.linalg.inv(matrix + EPS * np.abs(matrix).max() * random_block(len(matrix), len(matrix)))
+        U, sizes, VH = np.linalg.svd(matrix)
+        return U / np.maximum(sizes, EPS * sizes[0] or 1.0) @ VH
     return blocks.adjoint(inverse)
 
 
@@ -70,6 +71,10 @@ def fitted(side: Side, values: Array, C: Array) -> Array:
         _, sizes, VH = la.svd(triangle @ np.vstack([side.T - values[j] * np.eye(p), np.eye(p)]) @ lengths)
         level = max(sizes[-1], EPS * (pencil.norms[0] + abs(values[j]) * pencil.norms[1]), TINY)
         weights = 1 / (1 + (sizes / level) ** 2)
-        trial[:, j] = lengths @ (blocks.adjoint(VH) @ (weights * (VH @ np.linalg.solve(lengths, C[:, j]))))
+        parts = VH @ np.linalg.solve(lengths, C[:, j])
+        kept = weights * parts
+        if np.linalg.norm(sizes * kept) >= 2 * level * np.linalg.norm(kept):  # it had no part in the best one
+            kept = np.eye(p)[-1]
+        trial[:, j] = lengths @ (blocks.adjoint(VH) @ kept)
     trial[:, poor] /= np.maximum(np.linalg.norm(trial[:, poor], axis=0), TINY)
     return np.where((_backward_errors(side, values, trial) < before) & trial.any(axis=0), trial, C)

@@ -10,7 +10,7 @@ from .. import blocks
 from ..arrays import EPS, Array
 from ..errors import Breakdown, Indefinite
 from ..pencil import Pencil
-from .small import clusters, keep_order
+from .small import clusters, distances, keep_order
 
 
 @dataclass
@@ -124,32 +124,36 @@ def _small_rotation(side: Side, F: Array, G: Array) -> tuple[Array | None, Array
     """For nearly M-orthonormal X with XᴴR = F: the C that makes XC Ritz vectors, and their values.
 
     A dense eigensolver would leave an error of ε times the largest value in the smallest. So it gets
-    only the strongly coupled columns, shifted, and first-order terms settle the rest. C is None if the
-    columns are Ritz vectors already.
+    only the strongly coupled columns, shifted, and first-order terms settle the rest. Columns with
+    distant values are corrected from F alone, which is exact where G may not be, and so become
+    orthogonal of themselves. C is None if the columns are Ritz vectors already.
     """
     p, pencil = len(F), side.pencil
-    values = side.T + (F.diagonal() / G.diagonal()).real
-    B = (F + blocks.adjoint(F)) / 2
+    values, defect = side.T + (F.diagonal() / G.diagonal()).real, G - np.eye(p)
+    sizes, gaps = np.abs(values), distances(values)
+    larger = np.maximum.outer(sizes, sizes) + 1e-6 * sizes.max()
+    distant = (gaps > 0.05 * larger) & (np.abs(F) + np.abs(F.T) <= 1e-8 * gaps)
+    B = np.where(distant, F, (F + blocks.adjoint(F)) / 2)
     np.fill_diagonal(B, 0)
-    sizes = np.abs(values)
-    negligible = np.abs(B) <= EPS * (np.maximum.outer(sizes, sizes) + 1e-6 * sizes.max())
+    negligible = np.abs(B) <= EPS * larger
     if pencil.M is not None:  # a rounding's worth of a long vector can show in the residual of a short one
         negligible &= (
             pencil.backward_errors(np.abs(B) * side.mass_norms[:, None], side.lengths, values) <= 2 * EPS
         )
-    B[negligible & negligible.T] = 0
-    if not B.any() and np.abs(G - np.eye(p)).max() <= 48 * EPS:
+    B[negligible & negligible.T], defect[distant] = 0, 0
+    rounding = 48 * EPS * np.maximum(1, np.outer(side.lengths, side.mass_norms) / 8)
+    if not B.any() and (np.abs(defect) <= np.maximum(rounding, rounding.T)).all():
         return None, values
     C = np.eye(p, dtype=B.dtype)
-    for group in clusters(np.abs(B) > 1e-8 * np.abs(values - values[:, None])):
+    for group in clusters(np.abs(B) > 1e-8 * gaps):
         if len(group) > 1:
             block, centre = np.ix_(group, group), values[group].mean()
-            offsets, W = la.eigh(B[block] + np.diag(values[group] - centre))
+            coupling = np.where(distant[block], (F + blocks.adjoint(F))[block] / 2, B[block])
+            offsets, W = la.eigh(coupling + np.diag(values[group] - centre))
             values[group], C[block] = keep_order(centre + offsets, W, W)
-            B[block] = 0
+            B[block], defect[block] = 0, (G - np.eye(p))[block]
     B, gaps = blocks.adjoint(C) @ B @ C, values - values[:, None]
     first_order = np.divide(B, gaps, out=np.zeros_like(B), where=np.abs(B) < 1e-4 * np.abs(gaps))
-    defect = G - np.eye(p)
     return (np.eye(p) - defect / 2 + 3 / 8 * defect @ defect) @ (C + C @ first_order), values
 
 

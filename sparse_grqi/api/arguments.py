@@ -87,7 +87,9 @@ class Given(NamedTuple):
     left: Any = None
 
 
-def unpack(X: Any) -> Given:
+def unpack(X: Any, left: Any = None) -> Given:
+    if left is not None:
+        return unpack(X)._replace(left=left.left_basis if isinstance(left, Result) else unpack(left).vectors)
     if isinstance(X, Result):
         if X.eigenvalues.dtype.kind != "c":
             return Given(X.eigenvectors, X.eigenvalues)

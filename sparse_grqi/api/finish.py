@@ -106,9 +106,14 @@ def _mass_bounds(side: Side, window: tuple[float, float] | None) -> Array:
     return np.full(len(side.T), np.inf)
 
 
-def _is_hopeless(outcome: Outcome, pairs: Pairs) -> bool:
-    """Whether no digit is certain, because the two subspaces are orthogonal to working precision."""
+def _is_hopeless(run: Run, outcome: Outcome, pairs: Pairs) -> bool:
+    """Whether no digit is certain: the eigenvalue is all but infinite, or the two sides orthogonal."""
     right, left = outcome.iterate
+    if run.pencil.definite:
+        return bool(
+            (right.mass_norms < 1e-3 * EPS * run.pencil.norms[1] * right.lengths).any()
+            and not np.isfinite(pairs.bounds).all()
+        )
     if left is None or pairs.bounds.max() <= np.abs(pairs.values).max():
         return False
     return bool(np.linalg.svd(blocks.gram(left.X, blocks.orthonormal(right.MX)), compute_uv=False)[-1] < EPS)
@@ -123,7 +128,7 @@ def build_result(run: Run, outcome: Outcome, pairs: Pairs, missing: int | None =
             False,
             "the subspaces settled, but the eigenvectors on their two sides do not fit",
         )
-    if converged and not pencil.definite and _is_hopeless(outcome, pairs):
+    if converged and _is_hopeless(run, outcome, pairs):
         converged, message = (
             False,
             "the residuals are small, but the eigenvalues are too ill-conditioned to trust",

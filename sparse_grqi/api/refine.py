@@ -119,8 +119,7 @@ def refine(
         executor,
     )
     with resources(options):
-        given = unpack(X)
-        given = given if left is None else given._replace(left=left)
+        given = unpack(X, left)
         result = with_problem(partial(_planned_refinement, options, given), A, M, options)
     warn_if_short(result, options)
     return result

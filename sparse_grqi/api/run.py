@@ -11,7 +11,7 @@ import numpy as np
 from .. import blocks
 from ..accuracy.quotient import Side, measure
 from ..accuracy.small import partners
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..errors import Breakdown
 from ..methods.base import Goal, Iterate, Move
 from ..methods.loop import LAST_DIGIT, Loop, Outcome
@@ -100,27 +100,33 @@ class Run:
             mirror = blocks.product(X, -blocks.gram(X, mirror), mirror)
         U, sizes, _ = np.linalg.svd(mirror, full_matrices=False)
         values = right.values.astype(complex)
-        lacking = int(
-            (
-                partners(values, self.symmetry.mirror, np.full(len(values), 1e-9 * np.abs(values).max())) < 0
-            ).sum()
+        slack = np.full(len(values), 1e-9 * np.abs(values).max() + 100 * right.noise.max())
+        lacking = max(
+            int((partners(values, self.symmetry.mirror, slack) < 0).sum()), int((sizes > 1e-5).sum())
         )
-        return np.hstack([X, U[:, : max(lacking, int((sizes > 1e-5).sum()))]])
+        return np.hstack([X, U[:, :lacking]]) if lacking else None
 
     def _is_full(self, side: Side) -> bool:
         """Whether EᴴX is near X's left subspace, as it is if the eigenvalues hold their mirror images."""
         if self.symmetry is None:
             return False
         values = side.values.astype(complex)
-        scale = max(float(np.abs(values).max()), 1e-300)
-        error = (side.residual_norms / side.mass_norms).max() / scale
+        scale, blur = (
+            float(np.abs(values).max()),
+            float((side.residual_norms / side.mass_norms + side.noise).max()),
+        )
+        if scale <= blur:  # the values are no more than their errors, so only the vectors can tell
+            scale = max(scale, self.pencil.norms[0] / self.pencil.norms[1] / self.pencil.n, TINY)
+        error = blur / scale
         partner = partners(
             values, self.symmetry.mirror, np.full(len(values), min(10 * error + 1e-7, 0.2) * scale)
         )
         if (partner < 0).any():
             return False
         gaps = np.abs(self.symmetry.mirror(values) - values[partner])
-        if (gaps < 0.01 * np.abs(self.symmetry.mirror(values) - values)).all():
+        if (gaps < 0.01 * np.abs(self.symmetry.mirror(values) - values)).all() and np.abs(
+            values
+        ).max() > blur:
             return True
         # A value near the axis may be half of a pair. Then the cosine is no larger than the start's error.
         Y = blocks.orthonormal(self.symmetry.left_from_right(side.X))

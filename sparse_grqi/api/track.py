@@ -55,10 +55,7 @@ def track(problems: Iterable[Any], X: Any, **options: Any) -> Iterator[Result]:
         raise TypeError(f"track() got an unexpected keyword argument {min(unknown)!r}")
     if len(getattr(problems, "shape", ())) == 2 or not isinstance(problems, Iterable):
         raise TypeError("problems must be an iterable of models, each A or (A, M); for one, call refine")
-    given = unpack(X)
-    return _sweep(
-        problems, _Tracker(given if left is None else given._replace(left=left), Options(**options))
-    )
+    return _sweep(problems, _Tracker(unpack(X, left), Options(**options)))
 
 
 def _sweep(problems: Iterable[Any], tracker: "_Tracker") -> Iterator[Result]:

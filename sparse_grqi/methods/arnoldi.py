@@ -92,6 +92,9 @@ def correct(pencil: Pencil, factor: Shifted, group: Group, budget: Budget, far: 
     for step in range(1, 3 * budget.steps + 1):
         if latest.residual <= tolerance or not wanted.size or len(H) >= min(pencil.n, (budget.steps + 1) * p):
             break
+        if len(latest.Y) == len(H) and basis.is_swamped(W, G):
+            best = latest  # its last application of S purges them
+            break
         coupling = blocks.adjoint(wanted) @ root
         if best is latest and len(best.Y) == len(H):
             best = best._replace(Y=np.vstack([best.Y, coupling @ best.tail]), tail=best.tail[:0])

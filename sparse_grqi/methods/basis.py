@@ -56,6 +56,16 @@ class Basis:
         self._weighed = MW if self.weighted else None
         return W, coefficients, (G + blocks.adjoint(G)) / 2
 
+    def is_swamped(self, W: Array, G: Array) -> bool:
+        """Whether components that M's inner product cannot see have grown to dominate W."""
+        massless = self.pencil.massless if self.weighted else None
+        if massless is None:
+            return False
+        length = np.linalg.norm(self.blocks[0][~massless], axis=0).max()
+        return bool(
+            (np.linalg.norm(W[massless], axis=0) > 1e5 * length * np.sqrt(np.abs(G.diagonal()))).any()
+        )
+
     def combine(self, coefficients: Array, total: Array | None) -> Array:
         """total + [blocks]·coefficients, smallest terms first."""
         edges = np.cumsum([0] + [V.shape[1] for V in self.blocks])

@@ -58,8 +58,6 @@ def gather(X: Array, coordinates: list[Array], cycles: list[Cycle]) -> Array:
         np.zeros((len(X), Q.shape[1]), Q.dtype) if cycle.update is None else cycle.update
         for Q, cycle in zip(coordinates, cycles, strict=True)
     ]
-    if X.dtype.kind != "c" and not all(Q.dtype == D.dtype for Q, D in zip(coordinates, changes, strict=True)):
-        return np.hstack([blocks.product(X, Q, D) for Q, D in zip(coordinates, changes, strict=True)])
     try:
         back = np.linalg.inv(np.hstack([spanning(Q, X) for Q in coordinates]))
     except np.linalg.LinAlgError:

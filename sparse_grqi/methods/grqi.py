@@ -32,7 +32,10 @@ class Grqi:
             self._correcting |= stalled or error < (1e-7 if self._pencil.definite else 1e-12)
             self._previous = error
         if not self._correcting:
-            return self._as_written(iterate)
+            move = self._as_written(iterate)
+            if self._goal.angle and iterate.right.backward_errors.max() < 4 * EPS:
+                move.right = iterate.right.X  # only the left side needs the step
+            return move
         return self._corrected_ritz(iterate.right) if self._pencil.definite else self._corrected(iterate)
 
     def _as_written(self, iterate: Iterate) -> Move:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..accuracy.bounds import Probe
-from ..accuracy.quotient import measure
+from ..accuracy.quotient import Side, measure
+from ..accuracy.small import nearest_order
 from ..arrays import EPS, Array
 from ..errors import Breakdown
 from .base import Goal, Iterate, Method, Move
@@ -32,6 +33,17 @@ class Outcome:
     probes: list[Probe] | None = None
 
 
+def _same_values(before: Side, after: Side) -> bool:
+    """Whether the eigenvalues agree to rounding: their own, or the matrix's if they are zero or not small."""
+    sizes, noise = np.abs(before.values), float(before.noise.max())
+    slack = 16 * EPS * sizes
+    if not before.pencil.definite:
+        slack += np.where((sizes <= 2 * noise) | (noise <= 1e3 * EPS * sizes), 4 * noise, 0)
+    return bool(
+        (np.abs(after.values[nearest_order(before.values, after.values)] - before.values) <= slack).all()
+    )
+
+
 class Loop:
     """``report(method, iterate, move)`` hears of each step, and may raise ``StopIteration``.
 
@@ -50,7 +62,7 @@ class Loop:
         self._start, self._goal, self._maxiter, self._report = start, goal, maxiter, report
         self._angle = max(goal.angle, LAST_DIGIT)
         self.steps = 0
-        self.method = ""
+        self.method, self._reporting = "", False
 
     def run(self, iterate: Iterate, plan: Generator[Method, None, None]) -> Outcome:
         """Try each method in turn, from the best iterate so far, until one converges.
@@ -59,6 +71,7 @@ class Loop:
         """
         self._first = self._best = outcome = Outcome(iterate)
         self._departed = False
+        self._steady: Iterate | None = None
         method = next(plan, None)
         while method is not None:
             self.method = method.name
@@ -73,9 +86,14 @@ class Loop:
                 except StopIteration:
                     return self._failure(f"iterating fell short, and there is no room to factorise: {error}")
             except (Breakdown, np.linalg.LinAlgError) as error:
+                if self._reporting:  # it is the callback's own
+                    raise
                 outcome = self._failure(f"the iteration broke down: {error}")
             if outcome.converged or not self._goal.angle or self.steps >= self._maxiter:
                 break
+            if self._steady is not None and outcome.message != AMBIGUOUS:
+                # Its residuals are rounding errors and its values stay put: it drifts within one eigenspace.
+                return self._success(self._steady, True, 1e-8, None)
             log.info("%s fell short: %s", method.name, outcome.message)
             method = next(plan, None)
         return outcome
@@ -93,13 +111,18 @@ class Loop:
                 return self._success(iterate, near, move.error, move.probes)
             if self.steps == self._maxiter:
                 break
-            iterate, error, backward = self._advance(iterate, move), move.error, iterate.backward_error
+            previous, iterate = iterate, self._advance(iterate, move)
+            error, backward = move.error, previous.backward_error
+            if near and self._is_small(previous) and _same_values(previous.right, iterate.right):
+                self._steady = previous
             travelled += move.distance
             near = travelled < 1e-5 or self._start.is_near(iterate.right)
             self.steps += 1
             if near and self._score(iterate) <= max(2 * self._score(self._best.iterate), LAST_DIGIT):
                 self._best = Outcome(iterate, error=min(move.error, move.remaining))
+            self._reporting = True
             self._report(method.name, iterate, move)
+            self._reporting = False
             if fixed:
                 continue
             if move.remaining <= self._angle and self._is_small(iterate):
@@ -143,7 +166,7 @@ class Loop:
     def _success(self, iterate: Iterate, near: bool, error: float, probes: list[Probe] | None) -> Outcome:
         right, left = iterate
         Y = self._tie(right.X) if self._tie else None if left is None else left.X
-        if near and Y is not None and not right.pencil.definite and self._start.is_ambiguous(right, Y):
+        if near and Y is not None and self._start.is_ambiguous(right, Y):
             self._best = self._first
             return Outcome(iterate, False, AMBIGUOUS, error)
         if near:

@@ -99,6 +99,9 @@ class Newton:
             return project(pencil.times_A(x) - plain(value) * pencil.times_M(x))
 
         b = blocks.as_block(project(b), np.result_type(plain(value), constraint))
+        z = precondition(b)
+        if np.linalg.norm(operator(z)) <= 8 * EPS * abs(value) * np.linalg.norm(pencil.times_M(z)):
+            return 0 * b  # all that is left belongs to the same eigenvalue
         return solve_iteratively(operator, precondition, b, tolerance)
 
 

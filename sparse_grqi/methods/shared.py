@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import blocks
 from ..arrays import EPS, Array
+from ..errors import Breakdown
 from ..pencil import Pencil
 from ..problem import Problem
 from ..shifts import Job, Shifted, Shifts, plain
@@ -31,7 +32,11 @@ class Shared:
         plan = self._replan(spectrum)
         right_parts = divide(right, spectrum, plan, spectrum.values)
         left_parts = None if left is None else divide(left, spectrum, plan, None)
-        if left_parts and any(a[0].shape != b[0].shape for a, b in zip(right_parts, left_parts, strict=True)):
+        if spectrum.folded and any(
+            s.imag and Q.dtype.kind != "c" for s, (Q, _) in zip(plan, right_parts, strict=True)
+        ):
+            raise Breakdown("a conjugate pair is real to working precision")
+        if left_parts and _forms(left_parts) != _forms(right_parts):
             left = left_parts = None  # it belongs to other eigenvalues
         budgets = [self._budget(spectrum, shift, members) for shift, members in plan.items()]
         jobs = []
@@ -128,11 +133,17 @@ class Shared:
         return Budget(enough, 0.5 * angle, blur, tight, int(max(min(steps, room), 4)))
 
 
+def _forms(parts: list[tuple[Array, Group]]) -> list[tuple[object, ...]]:
+    return [(Q.shape, Q.dtype) for Q, _ in parts]
+
+
 def _correct_sides(
     problem: Problem, factor: Shifted, right: Group, left: Group | bool, budget: Budget
 ) -> tuple[complex, Cycle, Cycle | None]:
     """Both sides of a group. ``left=True`` asks for a left basis from nothing, in its ``update``."""
     pencil = problem.pencil
+    if left is True:  # however loose the goal, the left equation holds only for a good right side
+        budget = budget._replace(enough=min(budget.enough, 1e-7), tolerance=min(budget.tolerance, 1e-7))
     cycle, other = correct(pencil, factor, right, budget), None
     if isinstance(left, Group):
         other = correct(pencil.adjoint, factor.adjoint(), left, budget)

@@ -4,13 +4,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from .. import blocks
 from ..accuracy.quotient import Side, measure
 from ..arrays import Array
 from ..errors import Breakdown
-from ..matrices import column_sums
 from ..pencil import Pencil
 from ..scaling import times
 
@@ -44,7 +42,7 @@ class Start:
     """The user's columns, kept as coordinates in the first iterate's basis."""
 
     def __init__(self, side: Side, columns: Array) -> None:
-        self._pencil, self._basis = side.pencil, side.X
+        self._pencil, self._basis, self._longest = side.pencil, side.X, side.lengths.max()
         self.coordinates = blocks.gram(side.MX if side.pencil.definite else side.X, columns)
 
     def overlaps(self, side: Side) -> Array:
@@ -83,6 +81,8 @@ class Start:
         """
         if len(self.coordinates) != len(right.T):  # columns were added
             return False
+        if self._pencil.definite:
+            return self._is_lopsided(right)
         if self._pencil.scaling.columns is None and _least(blocks.gram(right.X, self._basis)) > _CLOSE:
             return False
         pencil, weights = self._pencil, self._norms[-1]
@@ -105,12 +105,26 @@ class Start:
             return False
         return not blocks.spectral_norm(spectral - plain) < 0.7
 
+    def _is_lopsided(self, side: Side) -> bool:
+        """Whether a definite side, near in M's norm, lacks most of a column that M does not annihilate."""
+        if self._pencil.M is None or self._longest < 1.2 * side.lengths.max():
+            return False
+        pencil, weights = self._pencil, self._norms[-1]
+        Q, columns = blocks.orthonormal(times(weights, side.X)), times(weights, self.columns())
+        rest = blocks.product(Q, -blocks.gram(Q, columns), columns)
+        lengths, masses = blocks.column_norms(rest), blocks.column_norms(pencil.times_M(rest))
+        return bool(
+            (
+                (lengths > NEAR * blocks.column_norms(columns)) & (masses > 1e-7 * pencil.norms[1] * lengths)
+            ).any()
+        )
+
     @cached_property
     def _norms(self) -> list[Array | None]:
         pencil, weights = self._pencil, self._pencil.scaling.columns
-        if not sp.issparse(pencil.M) or (used := column_sums(pencil.M) > 0).all():
+        if pencil.massless is None:
             return [weights]
-        return [weights, used * (1.0 if weights is None else weights)]
+        return [weights, ~pencil.massless * (1.0 if weights is None else weights)]
 
 
 def _least(overlaps: Array) -> float:

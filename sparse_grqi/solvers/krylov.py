@@ -23,8 +23,7 @@ def solve_iteratively(operator: Map, precondition: Map, b: Array, tolerance: flo
     )
     x, kept, left = np.zeros(n, b.dtype), [], 1.0  # type: ignore[var-annotated]
     for _ in range(20):
-        with np.errstate(all="ignore"):
-            trial, short = gcrotmk(A, b[:, 0] / size, x, rtol=tolerance, maxiter=12, M=T, m=30, k=20, CU=kept)
+        trial, short = gcrotmk(A, b[:, 0] / size, x, rtol=tolerance, maxiter=12, M=T, m=30, k=20, CU=kept)
         before, left = left, float(np.linalg.norm(b[:, 0] / size - A @ trial))
         x = trial if np.isfinite(left) else x
         if not (short and left < 0.7 * before):

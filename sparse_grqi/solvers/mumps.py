@@ -203,7 +203,7 @@ class Mumps(Solver):
     def _analyse(self) -> Array:
         """Set the cost, and give each unknown its place in the elimination, counted from one."""
         pattern = symmetric_pattern(self.system)
-        entries, work = forecast(*pattern)
+        entries, work, _ = forecast(*pattern)
         self.cost = 3.0 + work / (100 * entries)
         return np.argsort(fill_reducing_order(self.system, *pattern, _SPEED)).astype(np.int32) + 1
 
