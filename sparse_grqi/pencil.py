@@ -100,7 +100,10 @@ class Pencil(System):
         if self._even_row_size is not None:
             return np.full(X.shape[1], EPS * self._even_row_size)
         scrambled = self.times_A(X * (4 * random_block(self.n, 1)))  # random signs undo the cancellation
-        return EPS * blocks.column_norms(scrambled) / np.maximum(blocks.column_norms(MX), TINY)
+        sizes = EPS * blocks.column_norms(scrambled)
+        if not self.explicit:  # an operator's own rounding shows when the same vector is scaled
+            sizes = np.maximum(sizes, blocks.column_norms(self.times_A(1.37 * X) / 1.37 - self.times_A(X)))
+        return sizes / np.maximum(blocks.column_norms(MX), TINY)
 
 
 def _with_low_rank(stacked: Any, matrix: Any, X: Array) -> tuple[Any, Array]:

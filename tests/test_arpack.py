@@ -154,3 +154,30 @@ def test_values_alone_and_the_same_on_every_call():
 def test_bad_arguments(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("which", ["SA", "SM"])
+@pytest.mark.parametrize("k", [1, 3])
+def test_a_zero_eigenvalue_is_not_lost_without_inertia(which, k):
+    result = sg.eigsh(sla.aslinearoperator(sg.gallery.laplacian(120, "neumann")), k, which=which)
+    assert_allclose(result.eigenvalues, sg.gallery.laplacian_eigenvalues(120, "neumann")[:k], atol=1e-15)
+
+
+def test_a_zero_eigenvalue_of_a_triangular_matrix():
+    A = sp.diags_array([np.arange(120.0), np.full(119, 0.1)], offsets=[0, -1])
+    assert_allclose(sg.eigs(A, 3, which="SR").eigenvalues, [0, 1, 2], atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [46, 50, 70])
+@pytest.mark.parametrize(("sigma", "which"), [(-5, "LM"), (None, "SM"), (None, "SA")])
+def test_massless_unknowns_at_any_shift(n, sigma, which):
+    M = sp.diags_array(np.arange(2 * n + 1) % 2.0)
+    assert_allclose(
+        sg.eigsh(tridiagonal(2 * n + 1), 4, M, sigma, which).eigenvalues, tau(n)[:4] / 2, rtol=2e-15
+    )
+
+
+def test_more_eigenvalues_than_an_operator_has_rank():
+    B = np.random.default_rng(0).standard_normal((200, 5))
+    result = sg.eigsh(sla.aslinearoperator(B @ B.T), 7)
+    assert_allclose(result.eigenvalues, [0, 0, *la.eigvalsh(B.T @ B)], atol=1e-12)

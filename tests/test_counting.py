@@ -105,3 +105,11 @@ def test_a_known_gap_makes_the_bounds_quadratic():
     plain, counted = (sg.refine(A, X, tol=1e-3, complete=complete) for complete in (False, True))
     assert (abs(counted.eigenvalues - tau(20)[0] - tau(23)[:2]) <= counted.error_bounds).all()
     assert counted.error_bounds.max() < 0.02 * plain.error_bounds.max()
+
+
+def test_ends_as_users_compute_them():
+    rounded = 2 - 2 * np.cos(np.arange(1, 6) * np.pi / 3001)
+    assert sg.count_eigenvalues(tridiagonal(3000), (rounded[0], rounded[4])) == 5
+    w = la.eigvalsh(sg.gallery.laplacian(400, "periodic").toarray())
+    assert sg.count_eigenvalues(sg.gallery.laplacian(400, "periodic"), (w[0], w[4])) == 5
+    assert sg.count_eigenvalues(sp.eye_array(5000), (0, 1)) == 5000

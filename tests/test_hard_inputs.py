@@ -355,6 +355,7 @@ class TestFactorisationThatCannotFit:
         result = sg.refine(self.A, self.X)
         assert result.stats.solver == "amg"
         assert_allclose(result.eigenvalues, tau(30)[:2] + tau(31)[0], rtol=1e-15)
+        assert_allclose(sg.eigsh(self.A, 1, sigma=0).eigenvalues, result.eigenvalues[:1], rtol=1e-15)
 
     def test_a_named_solver_names_another(self, monkeypatch):
         def exhausted(*args, **kwargs):

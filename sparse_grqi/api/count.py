@@ -76,8 +76,19 @@ def _rank(plan: Plan, census: Census, end: float, outward: int, span: float) -> 
         if end < 0 and inertia.beside(0.0, -inertia.rounding / EPS)[1] == 0:
             return 0
         raise ValueError("interval must have finite ends here, because M is singular")
-    reach = 2e-11 * abs(end) + 1e-15 * span if end else 1e-11 * span or 32 * inertia.rounding
+    relative = 2e-11 * abs(end) + 1e-15 * span
+    is_zero = abs(end) <= 8 * inertia.rounding
+    # An end from LAPACK or a closed form is off by about ε‖A‖, if that leaves it any digits.
+    absolute = min(2 * inertia.rounding, 1e-8 * abs(end)) if pencil.M is None else 0.0
+    reach = max(relative, absolute, 16 * inertia.rounding * is_zero)
     window = inertia.beside(end, -reach), inertia.beside(end, reach)
+    if window[1][1] - window[0][1] > 200:  # too many to compute, if rounding alone can account for them
+        step = min(16 * inertia.rounding, reach)
+        inner = inertia.beside(end, -step), inertia.beside(end, step)
+        if [edge[1] for edge in inner] == [edge[1] for edge in window] and inner[1][0] - inner[0][
+            0
+        ] <= 600 * step:
+            return window[outward > 0][1]
     if window[0][1] == window[1][1]:
         return window[0][1]
     # Some eigenvalues are too close to tell by factorising, so they are computed to the last digit.
@@ -85,6 +96,10 @@ def _rank(plan: Plan, census: Census, end: float, outward: int, span: float) -> 
     if outcome is None or lacking:
         raise Breakdown(f"the eigenvalues next to {end * pencil.scaling.unit:g} were not all found")
     side = outcome.iterate.right
-    tie = np.minimum(16 * side.noise, reach)
+    tie = np.maximum(
+        np.minimum(16 * side.noise, relative),
+        np.minimum(2 * side.noise, absolute) * (2 * side.noise <= 1e-8 * abs(end)),
+    )
+    tie = np.where(is_zero & (np.abs(side.T) <= side.noise), 16 * side.noise, tie)
     between = (window[0][0] < side.T) & (window[1][0] > side.T)
     return window[0][1] + int((between & (side.T - end <= outward * tie)).sum())

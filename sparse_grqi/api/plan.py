@@ -42,7 +42,7 @@ class Plan:
         self.shifts: Shifts | None = None
         #: True if ``shifts`` belongs to an earlier model, so that a fresh back end may do better.
         self.inherited = False
-        self._out_of_memory = False
+        self.out_of_memory = False
         pencil = problem.pencil
         self._preconditioner = None
         if options.preconditioner is not None:
@@ -75,7 +75,7 @@ class Plan:
             suits = is_sparse(pencil) and amg.suits(pencil, values)
             if solver == "auto" and pencil.explicit:
                 work, size = self.forecast
-                direct = size < 0.5 * free_memory() and (work < 2e12 or not suits)
+                direct = not self.out_of_memory and size < 0.5 * free_memory() and (work < 2e12 or not suits)
             else:
                 direct = solver not in ("auto", "amg", "krylov")
             if direct:
@@ -88,7 +88,14 @@ class Plan:
         try:
             return self.shifts.at(shift)
         except MemoryError as error:
+            self._give_up_factorising(error)
+            return self.inverse_at(shift)
+
+    def _give_up_factorising(self, error: MemoryError) -> None:
+        if self.options.solver != "auto" or self.out_of_memory:
             raise MemoryError(f"out of memory ({error}): {_SMALLER}") from error
+        log.info("out of memory (%s)", error)
+        self.out_of_memory, self.shifts = True, None
 
     @cached_property
     def forecast(self) -> tuple[float, float]:
@@ -104,10 +111,7 @@ class Plan:
             try:
                 yield from self._methods(shifts, goal)
             except MemoryError as error:
-                if self.options.solver != "auto" or self._out_of_memory:
-                    raise MemoryError(f"out of memory ({error}): {_SMALLER}") from error
-                log.info("out of memory (%s)", error)
-                self._out_of_memory, self.shifts = True, None
+                self._give_up_factorising(error)
 
     def _back_ends(self, side: Side) -> Iterator[Shifts]:
         if (first := self.shifts) is not None:
@@ -131,9 +135,9 @@ class Plan:
             iterate_first = self._preconditioner is not None or self._iterating_wins(side, suits)
             if iterate_first:
                 yield self.use(multigrid if suits else krylov, direct=False)
-            if not self._out_of_memory:
+            if not self.out_of_memory:
                 yield self.use(self.direct(p))
-            if not iterate_first and self._out_of_memory:
+            if not iterate_first and self.out_of_memory:
                 yield self.use(multigrid if suits else krylov, direct=False)
 
     def _iterating_wins(self, side: Side, multigrid_suits: bool) -> bool:

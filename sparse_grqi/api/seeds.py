@@ -14,7 +14,7 @@ import scipy.sparse.linalg as sla
 from .. import blocks
 from ..accuracy.quotient import Side
 from ..arrays import EPS, Array, random_block
-from ..errors import SingularShift
+from ..errors import Breakdown, SingularShift
 from ..matrices import has_entries
 from ..pencil import Pencil
 from ..shifts import solve_with
@@ -78,6 +78,8 @@ class Arpack:
             factor = (direct_solver(mass) if has_entries(pencil.M) else Krylov(mass)).factor(0.0)
         except SingularShift:
             return None
+        except MemoryError:
+            self.plan.out_of_memory, factor = True, Krylov(mass).factor(0.0)
         x = blocks.as_block(random_block(pencil.n, 1), mass.dtype(0.0))
         if not np.abs(factor.solve(pencil.times_M(x)) - x).max() < 1e-3:
             return None
@@ -123,9 +125,9 @@ class Arpack:
         images = self.wanted.image(side.values)
         for part in self.wanted.parts():
             last = np.sort(part.merit(images))[::-1][min(part.k, len(images)) - 1]
-            sinks = (
-                2 * np.median(np.abs(images)) * np.array([0, 1, -1] if self._real else [0, 1, -1, 1j, -1j])
-            )
+            # The subspace itself is sent to a value that ranks below all that were found.
+            reach = 2 * min(np.abs(images).max(), 1e6 * np.median(np.abs(images))) + self._lift(part)
+            sinks = reach * np.array([0, 1, -1] if self._real else [0, 1, -1, 1j, -1j])
             sink = sinks[np.argmin(part.merit(sinks))]
 
             def deflated(B: Array, sink: complex = sink) -> Array:
@@ -134,14 +136,25 @@ class Arpack:
                 return blocks.product(X, -blocks.gram(dual, image), image) + sink * inside
 
             for tol in (1e-2, 1e-8):  # a rough value is enough to clear most cases
-                pairs = self._run(replace(part, k=1), deflated, None, tol, False, plain_operator=True)
-                if pairs is None or part.merit(pairs[0])[0] + 3 * tol * abs(pairs[0][0]) < last:
+                runs = (
+                    self._run(replace(part, k=1), deflated, None, tol, more, True) for more in (False, True)
+                )
+                if (pairs := next(filter(None, runs), None)) is None:
+                    raise Breakdown("the search outside the subspace did not converge")
+                if part.merit(pairs[0])[0] + 10 * tol * (abs(pairs[0][0]) + self._lift(part)) < last:
                     break
             else:
                 assert pairs is not None
-                if part.merit(pairs[0])[0] > last - 1e-7 * abs(pairs[0][0]):
-                    found.append(pairs[1])
+                x = blocks.as_block(pairs[1])
+                if np.linalg.norm(blocks.product(X, -blocks.gram(dual, x), x)) > 0.1 * np.linalg.norm(x):
+                    found.append(x)
         return np.hstack(found) if found else None
+
+    def _lift(self, wanted: Wanted) -> float:
+        """What is added to the operator. ARPACK first applies it to the start, and loses its null space."""
+        if wanted.shift is not None or wanted.which == "LM":
+            return 0.0
+        return (1.37e-7 if wanted.which == "SM" else 0.0137) * self._pencil.norms[0] / self._pencil.norms[1]
 
     def _run(
         self,
@@ -165,34 +178,32 @@ class Arpack:
                 (n, n), lambda x: function(blocks.as_block(x.reshape(n, 1), dtype)) * scale, dtype=dtype
             )
 
-        ncv = (
-            max(self.ncv or 0, 2 * wanted.k + 1, 20)
-            if self.ncv is None or patient or plain_operator
-            else self.ncv
-        )
+        usual = max(2 * wanted.k + 1, 20)
+        ncv = usual if self.ncv is None or patient or plain_operator else self.ncv
         ncv = min(max(ncv + patient * (ncv + 20), wanted.k + 2), n)
         options: dict[str, Any] = {"k": wanted.k, "v0": start[:, 0], "tol": tol, "ncv": ncv}
         options["maxiter"] = 10 * n if patient else min(self.maxiter or 300, 300)
         if "rng" in inspect.signature(sla.eigs).parameters:
             options["rng"] = self.rng
-        symmetric = (
-            pencil.definite and self._real and wanted.offset == 0 and (pencil.M is None or not plain_operator)
-        )
-        which, inverse = wanted.which.replace("R", "A") if symmetric else wanted.which, self.inverse
+        # In M's inner product, components without mass would grow unseen.
+        weighted = pencil.M is not None
+        symmetric = pencil.definite and self._real and wanted.offset == 0 and pencil.massless is None
+        symmetric &= not (weighted and plain_operator)
+        options["which"] = wanted.which.replace("R", "A") if symmetric else wanted.which
+        inverse, lift = self.inverse, self._lift(wanted)
         assert inverse is not None
         try:
-            if not symmetric or pencil.M is None:
-                images, V = (sla.eigsh if symmetric else sla.eigs)(
-                    wrap(operator, 1 / size), which=which, **options
-                )
+            if not (symmetric and weighted):
+                lifted = wrap(lambda x: operator(x) + lift * x, 1 / size)
+                images, V = (sla.eigsh if symmetric else sla.eigs)(lifted, **options)
             elif wanted.shift is None:
-                operators = {"M": wrap(pencil.times_M), "Minv": wrap(inverse)}
-                images, V = sla.eigsh(wrap(pencil.times_A, 1 / size), which=which, **operators, **options)
+                lifted = wrap(lambda x: pencil.times_A(x) + lift * pencil.times_M(x), 1 / size)
+                images, V = sla.eigsh(lifted, M=wrap(pencil.times_M), Minv=wrap(inverse), **options)
             else:
                 operators = {"M": wrap(pencil.times_M), "OPinv": wrap(inverse, 1 / size)}
-                values, V = sla.eigsh(wrap(pencil.times_A), sigma=0.0, which=which, **operators, **options)
+                values, V = sla.eigsh(wrap(pencil.times_A), sigma=0.0, **operators, **options)
                 images = 1 / values
         except sla.ArpackError as error:
             log.info("ARPACK fell short: %s", error)
             return None
-        return (size * images, V) if len(images) >= wanted.k and np.isfinite(V).all() else None
+        return (size * images - lift, V) if len(images) >= wanted.k and np.isfinite(V).all() else None

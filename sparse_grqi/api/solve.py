@@ -26,19 +26,19 @@ class Solve:
 
     def result(self, block: Array | None, v0: Array | None, dense: bool, increasing: bool) -> Result:
         """``block`` holds at least k approximate eigenvectors, if the user has them."""
-        missing = None
+        missing, by_inertia = None, self._check and self._counts_cheaply
+        # ARPACK is unreliable towards the inside of a spectrum.
+        dense |= self._wanted.which in ("SM", "SI") and self._pencil.n <= 500 and not by_inertia
         outcome = self._refined(dense_seed(self._pencil, self._wanted)) if dense else self._first(block, v0)
-        if self._check and self._counts_cheaply and (outcome is None or outcome.converged):
-            try:
+        try:
+            if self._check and self._counts_cheaply and (outcome is None or outcome.converged):
                 outcome, missing = self._counted(outcome)
-            except Breakdown as error:
-                if outcome is None:
-                    raise RuntimeError(f"no eigenvalue could be found: {error}") from None
-                outcome = replace(
-                    outcome, converged=False, message=f"converged, but the check failed: {error}"
-                )
-        elif self._check and outcome is not None and not dense:
-            outcome = self._searched(outcome)
+            elif self._check and outcome is not None and not dense:
+                outcome = self._searched(outcome)
+        except (Breakdown, MemoryError) as error:
+            if outcome is None:
+                raise RuntimeError(f"no eigenvalue could be found: {error}") from None
+            outcome = replace(outcome, converged=False, message=f"converged, but the check failed: {error}")
         assert outcome is not None
         side = outcome.iterate.right
         pairs = eigenpairs(self._run, outcome, Start(side, side.X))
@@ -49,7 +49,7 @@ class Solve:
     @property
     def _counts_cheaply(self) -> bool:
         plan, pencil = self._plan, self._pencil
-        if not is_countable(pencil) or not np.isreal(self._wanted.shift or 0):
+        if plan.out_of_memory or not is_countable(pencil) or not np.isreal(self._wanted.shift or 0):
             return False
         return plan.is_direct or plan.forecast[0] < max(1e9, 2000 * pencil.size)
 
@@ -67,8 +67,9 @@ class Solve:
         arpack, outcome = self._arpack, None
         if block is not None and (outcome := self._refined(block)).converged:
             return outcome
+        singular = arpack.inverse is None  # this factorises, which bears on what a count would cost
         by_inertia = self._check and self._counts_cheaply
-        if arpack.inverse is None:
+        if singular:
             if by_inertia:
                 return None
             if self._pencil.n > 2000:

@@ -30,6 +30,7 @@ class ProjectedCg:
         gaps = np.maximum(spacing(side), TINY)
         # Below the residual that rounding x leaves, and low enough for the eigenvalue's last digit.
         targets = np.maximum(np.minimum(0.25 * side.noise, 1e-9 * gaps), 1e-8 * side.noise)
+        targets = targets if side.pencil.explicit else 2 * side.noise  # an operator's residual is no finer
         targets = np.maximum(targets, 0.01 * self._goal.angle * gaps)
         D, reached = self._solve(side, targets * side.mass_norms, gaps)
         error = float((blocks.column_norms(D) / side.lengths).max())

@@ -100,19 +100,21 @@ class Loop:
 
     def _iterate(self, method: Method, iterate: Iterate) -> Outcome:
         fixed, near = not self._goal.angle, True
-        error = least_error = backward = np.inf
+        previous, error, least_error = iterate, np.inf, np.inf
         least_backward, idle, away = iterate.backward_error, 0, 0
         move, travelled = Move(iterate.right.X), np.inf if self.steps else 0.0
         while self.steps < self._maxiter or (not fixed and self._is_small(iterate)):
             move = method.step(iterate)
             stagnant = 0.25 * error < move.error <= move.floor and not move.replanned
-            allowance = 4 if stagnant and iterate.backward_error > 0.5 * backward else 1
+            allowance = 4 if stagnant and iterate.backward_error > 0.5 * previous.backward_error else 1
             if not fixed and (move.error <= self._angle or stagnant) and self._is_small(iterate, allowance):
+                if not self._is_small(iterate) and self._is_small(previous):
+                    return self._success(previous, near, error, None)
                 return self._success(iterate, near, move.error, move.probes)
             if self.steps == self._maxiter:
                 break
             previous, iterate = iterate, self._advance(iterate, move)
-            error, backward = move.error, previous.backward_error
+            error = move.error
             if near and self._is_small(previous) and _same_values(previous.right, iterate.right):
                 self._steady = previous
             travelled += move.distance
