@@ -15,7 +15,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Measures everything again and rewrites the tables of the manual. It takes about an hour and a half.
+# Measures everything again and rewrites the tables of the manual. It takes about an hour.
 perf: $(VENV)/.dev
 	$(BIN)/python -m perf --write
 

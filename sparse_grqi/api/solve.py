@@ -109,7 +109,8 @@ class Solve:
             if not larger.converged:
                 break
             before, after = (self._merit(found) for found in (outcome, larger))
-            if (after <= before + 1e-13 * np.abs(before)).all():
+            blur = 16 * larger.iterate.right.noise.max() if self._wanted.shift is None else 0.0
+            if (after <= before + 1e-13 * np.abs(before) + blur).all():
                 return outcome
             outcome = larger
         return replace(
