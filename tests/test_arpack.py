@@ -181,3 +181,8 @@ def test_more_eigenvalues_than_an_operator_has_rank():
     B = np.random.default_rng(0).standard_normal((200, 5))
     result = sg.eigsh(sla.aslinearoperator(B @ B.T), 7)
     assert_allclose(result.eigenvalues, [0, 0, *la.eigvalsh(B.T @ B)], atol=1e-12)
+
+
+def test_one_eigenvalue_of_a_hamiltonian_pair():
+    A = sp.block_diag([GENERAL, -GENERAL.T])
+    assert_sound(sg.eigs(A, 1, sigma=0), A)

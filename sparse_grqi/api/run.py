@@ -87,7 +87,7 @@ class Run:
             was_tied, self.tied = self.tied, self._is_full(outcome.iterate.right)
             if was_tied and not self.tied:  # the start only looked full
                 outcome = self._loop(outcome.iterate, start)
-        return outcome
+        return replace(outcome, tied=self.tied)
 
     def mirrored(self, outcome: Outcome) -> Array | None:
         """The right basis with the mirror images that it lacks, which the left one gives; None if unknown."""
@@ -123,16 +123,14 @@ class Run:
         )
         if (partner < 0).any():
             return False
-        gaps = np.abs(self.symmetry.mirror(values) - values[partner])
-        if (gaps < 0.01 * np.abs(self.symmetry.mirror(values) - values)).all() and np.abs(
-            values
-        ).max() > blur:
-            return True
-        # A value near the axis may be half of a pair. Then the cosine is no larger than the start's error.
+        # Half of a pair near the axis, or ill-matched copies of multiple values, leave a cosine that is no
+        # larger than the start's error. Values in clear pairs get the benefit of the doubt.
+        mirror = self.symmetry.mirror(values)
+        clear = (np.abs(mirror - values[partner]) < 0.01 * np.abs(mirror - values)).all()
         Y = blocks.orthonormal(self.symmetry.left_from_right(side.X))
+        cosine = np.linalg.svd(blocks.gram(Y, blocks.orthonormal(side.MX)), compute_uv=False)[-1]
         return bool(
-            np.linalg.svd(blocks.gram(Y, blocks.orthonormal(side.MX)), compute_uv=False)[-1]
-            > np.clip(error, 1e-12, 0.02)
+            cosine > (1e-10 if clear and np.abs(values).max() > blur else np.clip(error, 1e-12, 0.02))
         )
 
     def _loop(self, iterate: Iterate, start: Start) -> Outcome:

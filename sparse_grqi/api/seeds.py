@@ -107,7 +107,7 @@ class Arpack:
             and self.plan.is_direct
         ):
             # The shift is an eigenvalue to rounding, which drowns the others: step aside.
-            self._shift = self.wanted.shift - 1e-4 / sizes.min()
+            self._shift = self.wanted.shift - max(1e-4 / sizes.min(), 1e-10 * abs(self.wanted.shift))
             del self.inverse
             return self.seed(v0, tol, patient)
         return V
@@ -129,6 +129,8 @@ class Arpack:
             reach = 2 * min(np.abs(images).max(), 1e6 * np.median(np.abs(images))) + self._lift(part)
             sinks = reach * np.array([0, 1, -1] if self._real else [0, 1, -1, 1j, -1j])
             sink = sinks[np.argmin(part.merit(sinks))]
+            # Only a Hermitian operator's values are good enough to tell a copy of the k-th from a better one.
+            tie = 16 * side.noise.max() if self._pencil.definite and part.shift is None else -np.inf
 
             def deflated(B: Array, sink: complex = sink) -> Array:
                 inside = blocks.product(X, blocks.gram(dual, B))
@@ -142,6 +144,8 @@ class Arpack:
                 if (pairs := next(filter(None, runs), None)) is None:
                     raise Breakdown("the search outside the subspace did not converge")
                 if part.merit(pairs[0])[0] + 10 * tol * (abs(pairs[0][0]) + self._lift(part)) < last:
+                    break
+                if tol < 1e-2 and part.merit(pairs[0])[0] <= last + tie:
                     break
             else:
                 assert pairs is not None

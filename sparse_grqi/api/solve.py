@@ -40,7 +40,7 @@ class Solve:
                 raise RuntimeError(f"no eigenvalue could be found: {error}") from None
             outcome = replace(outcome, converged=False, message=f"converged, but the check failed: {error}")
         assert outcome is not None
-        side = outcome.iterate.right
+        side, self._run.tied = outcome.iterate.right, outcome.tied  # it may not be the run's latest
         pairs = eigenpairs(self._run, outcome, Start(side, side.X))
         chosen = self._wanted.choose(pairs.values)
         chosen = chosen[np.argsort(pairs.values[chosen], kind="stable")] if increasing else chosen
@@ -109,8 +109,7 @@ class Solve:
             if not larger.converged:
                 break
             before, after = (self._merit(found) for found in (outcome, larger))
-            blur = 16 * larger.iterate.right.noise.max() if self._wanted.shift is None else 0.0
-            if (after <= before + 1e-13 * np.abs(before) + blur).all():
+            if (after <= before + 1e-13 * np.abs(before)).all():
                 return outcome
             outcome = larger
         return replace(

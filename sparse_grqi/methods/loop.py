@@ -31,6 +31,8 @@ class Outcome:
     #: The estimated angle to the eigenspace.
     error: float = np.inf
     probes: list[Probe] | None = None
+    #: True if a structure gives the left subspace.
+    tied: bool = False
 
 
 def _same_values(before: Side, after: Side) -> bool:

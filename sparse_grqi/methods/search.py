@@ -32,7 +32,7 @@ class Search:
         middle = low[0] + 1.00371 * radius
         divisible = depth < 60 and radius > 1e-7 * abs(middle) + 1e-3 * self._inertia.rounding
         if wanted <= 32 or not divisible:
-            factor = self._shifts.at(middle, among=[])
+            factor = self._shifts.at(middle, min(self._inertia.rounding, 0.01 * radius), among=[])
             X, values, settled = _nearest(self._pencil, factor, self.X, wanted)
             inside = (low[0] < values) & (values < high[0])
             keep = (settled & inside) | (not divisible)
