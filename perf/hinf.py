@@ -1,7 +1,6 @@
 """Time ``hinf_norm`` beside SLICOT's AB13DD, on the same systems in one run.
 
-
-AB13DD needs minutes at the largest order, which ``--quick`` leaves out.
+AB13DD needs minutes at the largest order.
 """
 
 import time
@@ -15,7 +14,6 @@ import scipy.sparse as sp
 import sparse_grqi as sg
 
 ORDERS = (50, 100, 200, 400, 1000, 2000)
-QUICK_ORDERS = (50, 100, 200)
 
 
 def chain(n: int) -> tuple[Any, ...]:
@@ -47,12 +45,13 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return min(times), value
 
 
-def measure(orders: tuple[int, ...]) -> Iterator[dict]:
+def rows() -> Iterator[dict]:
+    """``ours`` and ``peer`` are seconds; ``difference`` is relative."""
     from slycot import ab13dd
 
     for kind, make in (("dense random", dense), ("sparse chain", chain)):
         sg.hinf_norm(*make(500))  # loads the compiled kernels
-        for n in orders:
+        for n in ORDERS:
             A, B, C, D = make(n)
             ours, result = timed(partial(sg.hinf_norm, A, B, C, D))
             matrices = A.toarray() if sp.issparse(A) else A, np.eye(n), B, C, D
@@ -68,8 +67,3 @@ def measure(orders: tuple[int, ...]) -> Iterator[dict]:
                 "difference": difference,
                 "certified": result.certified,
             }
-
-
-def rows(quick: bool = False) -> list[dict]:
-    """``ours`` and ``peer`` are seconds; ``difference`` is relative, and positive if our norm is larger."""
-    return list(measure(QUICK_ORDERS if quick else ORDERS))

@@ -101,7 +101,7 @@ def peak_bytes_per_entry(path: Path, A: sp.csr_array) -> float:
     return peak / A.nnz
 
 
-def rows(quick: bool = False) -> list[dict[str, Any]]:
+def rows() -> list[dict[str, Any]]:
     """One row for each format and peer. Memory is linear if both peaks per entry are alike."""
     table = []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -109,7 +109,7 @@ def rows(quick: bool = False) -> list[dict[str, Any]]:
         path = Path(folder, "matrix")
         for name, write, peers in FORMATS:
             is_market = peers is MARKET_PEERS
-            entries = (10**7 if is_market else 10**6) // (10 if quick else 1)
+            entries = 10**7 if is_market else 10**6
             peaks = []
             for size in (entries // 4, entries):
                 A = banded(size)

@@ -52,15 +52,15 @@ class Remote:
         outcomes: dict[int, Any] = {}
         laden = set(range(len(batches))) if self._dask is not None else set()
         while len(outcomes) < len(batches):
-            todo = sorted(set(range(len(batches))) - set(outcomes), key=lambda k: (k not in laden, k))
+            waiting = sorted(set(range(len(batches))) - set(outcomes), key=lambda k: (k not in laden, k))
             futures = [
                 self._executor.submit(
                     _work, uuid.uuid4().hex, key, cargo if k in laden else None, task, batches[k], keep
                 )
-                for k in todo
+                for k in waiting
             ]
             lacking = {}
-            for k, reply in zip(todo, self._results(futures), strict=True):
+            for k, reply in zip(waiting, self._results(futures), strict=True):
                 if isinstance(reply, str):
                     lacking[reply] = k
                 else:

@@ -74,22 +74,22 @@ def team(workers: int | None) -> Iterator[None]:
 
 def spread(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """``[function(item) for item in items]``, with the items started in order on the team's threads."""
-    todo, pool, size = list(items), _team.pool, _team.size
-    if pool is None or min(size, len(todo)) < 2:
-        return [function(item) for item in todo]
-    outcomes: list[Any] = [None] * len(todo)
-    queue = iter(range(len(todo)))
+    tasks, pool, size = list(items), _team.pool, _team.size
+    if pool is None or min(size, len(tasks)) < 2:
+        return [function(item) for item in tasks]
+    outcomes: list[Any] = [None] * len(tasks)
+    queue = iter(range(len(tasks)))
 
     def work() -> None:
         try:
             for k in queue:
-                outcomes[k] = function(todo[k])
+                outcomes[k] = function(tasks[k])
         finally:
             for _ in queue:  # after an error or Ctrl-C, leave nothing for the others
                 pass
 
     with serial_blas:
-        others = [pool.submit(copy_context().run, work) for _ in range(min(size, len(todo)) - 1)]
+        others = [pool.submit(copy_context().run, work) for _ in range(min(size, len(tasks)) - 1)]
         _team.size = 1
         try:
             work()
