@@ -12,7 +12,7 @@ import numpy as np
 from .report import ROOT
 
 
-def race(*calls, rounds=3, patience=8.0):
+def race(*calls, rounds=6, patience=8.0):
     """The best time and the last outcome of each call. They take turns, so a busy spell meets them all.
 
     The first call is ours, and gets one untimed run to load its compiled kernels. A call that has taken

@@ -78,6 +78,8 @@ class Solve:
                 )
             return self._refined(dense_seed(self._pencil, self._wanted))
         loose = 1e-5 if self._pencil.definite else 1e-8
+        if self._wanted.shift is not None and self._plan.is_direct:
+            loose = 1e-11  # these digits cost ARPACK a few solves, and the refinement a few blocks of them
         for tol, patient in ((loose, False), (loose, True), (1e-14, True)):
             V = arpack.seed(v0, tol, patient)
             if V is not None and (outcome := self._refined(V)).converged:
