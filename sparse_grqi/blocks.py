@@ -165,11 +165,5 @@ def _householder(X: Array) -> Array:
     return as_block(la.qr(X / largest, mode="economic", check_finite=False)[0])
 
 
-def sine_between(Q: Array, X: Array) -> float:
-    """The sine of the largest angle between the span of an orthonormal X and that of an orthonormal Q."""
-    outside = product(Q, -gram(Q, X), X)
-    return spectral_norm(gram(outside, outside)) ** 0.5
-
-
 def spectral_norm(C: Array) -> float:
     return float(np.linalg.svd(C, compute_uv=False).max(initial=0)) if np.isfinite(C).all() else np.inf

@@ -56,10 +56,6 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def team_size() -> int:
-    return _team.size
-
-
 @contextmanager
 def team(workers: int | None) -> Iterator[None]:
     """Let ``spread`` use this many threads, the caller's included."""

@@ -64,18 +64,15 @@ class Census:
 
     def widened(self, window: Window, gap: float) -> tuple[float, float]:
         """The ends of a window, moved outwards by a part of ``gap`` where that takes in no eigenvalue."""
-        low, high = (
-            next(
-                (
-                    point
-                    for part in (0.3, 0.03)
-                    if self.inertia.below(point := end + outward * part * gap) == count
-                ),
-                end,
-            )
-            for (end, count), outward in zip(window, (-1, 1), strict=True)
-        )
-        return low, high
+
+        def moved(edge: Edge, outward: int) -> float:
+            end, count = edge
+            for part in (0.3, 0.03):
+                if self.inertia.below(point := end + outward * part * gap) == count:
+                    return point
+            return end
+
+        return moved(window[0], -1), moved(window[1], 1)
 
     def gather(self, outcome: Outcome | None, windows: list[Window]) -> tuple[Outcome | None, int]:
         """The outcome with every eigenpair of the windows added, and how many it lacks even so."""
