@@ -2,8 +2,9 @@
 
 from ..linalg import Array
 from . import kernel
-from .lanes import SLOTS, at, conj, load, madd, store, width, zero
+from .lanes import SLOTS, at, conj, load, madd, prefetch, store, width, zero
 from .products import Csr, row_product
+from .tall import STREAM, streamed
 
 _CHUNK = 1024  # elements of the new vector, which stay in the first cache while the basis streams past
 
@@ -20,6 +21,7 @@ def orthogonalise(first: int, last: int, rows: Array, new: int, taken: Array, do
         for j in range(taken.size):
             row, factor = w - (taken.size - j) * n, -at(taken, j)
             for i in range(0, size, v):
+                prefetch(rows, row + n + i)
                 store(
                     rows,
                     w + i,
@@ -29,6 +31,7 @@ def orthogonalise(first: int, last: int, rows: Array, new: int, taken: Array, do
         for j in range(dots.shape[0]):
             row, even, odd = w - (dots.shape[0] - 1 - j) * n, load(dots, j * v, SLOTS), zero(rows)
             for i in range(0, size, v):
+                prefetch(rows, row + n + i)
                 even, odd = odd, madd(conj(load(rows, row + i, size - i)), load(rows, w + i, size - i), even)
             store(dots, j * v, SLOTS, even + odd)
 
@@ -40,7 +43,8 @@ def shift_and_dot(first: int, last: int, P: Array, MP: Array, Q: Array, shifts: 
     for i in range(first, last):
         for c in range(0, p, width(P)):
             k, left = i * p + c, p - c
-            own, q = load(P, k, left), load(Q, k, left) - load(shifts, c, left) * load(MP, k, left)
+            own, q = streamed(P, k, left), streamed(Q, k, left)
+            q = q - load(shifts, c, left) * streamed(MP, k, left)
             store(Q, k, left, q)
             store(dots, c, left, madd(own, q, load(dots, c, left)))
 
@@ -51,7 +55,8 @@ def shifted_product(first: int, last: int, A: Csr, P: Array, Q: Array, shifts: A
     p = P.shape[1]
     for i in range(first, last):
         for c in range(0, p, width(P)):
-            own = load(P, i * p + c, p - c)
+            prefetch(Q, i * p + c + STREAM)
+            own = streamed(P, i * p + c, p - c)
             q = row_product(A, i, P, c) - load(shifts, c, p - c) * own
             store(Q, i * p + c, p - c, q)
             store(dots, c, p - c, madd(own, q, load(dots, c, p - c)))
@@ -64,7 +69,7 @@ def descend(first: int, last: int, Q: Array, lengths: Array, R: Array, dots: Arr
     for i in range(first, last):
         for c in range(0, p, width(Q)):
             k, left = i * p + c, p - c
-            r = load(R, k, left) - load(lengths, c, left) * load(Q, k, left)
+            r = streamed(R, k, left) - load(lengths, c, left) * streamed(Q, k, left)
             store(R, k, left, r)
             store(dots, c, left, madd(r, r, load(dots, c, left)))
 
@@ -79,7 +84,7 @@ def redirect(
         for c in range(0, p, width(P)):
             k, left = i * p + c, p - c
             # Loads come first: blocks lie a whole number of pages apart, and a store would block them.
-            d, old, z = load(D, k, left), load(P, k, left), load(Z, k, left)
+            d, old, z = streamed(D, k, left), streamed(P, k, left), streamed(Z, k, left)
             store(D, k, left, madd(load(lengths, c, left), old, d))
             store(P, k, left, madd(load(turns, c, left), old, z))
 
@@ -89,8 +94,8 @@ def recur(first: int, last: int, weights: Array, image: Array, Y: Array, earlier
     """On rows [first, last): earlier = weights·(image, Y, earlier), the next term of a recurrence."""
     a, b, c, end = at(weights, 0), at(weights, 1), at(weights, 2), last * Y.shape[1]
     for k in range(first * Y.shape[1], end, width(Y)):
-        total = madd(b, load(Y, k, end - k), c * load(earlier, k, end - k))
-        store(earlier, k, end - k, madd(a, load(image, k, end - k), total))
+        total = madd(b, streamed(Y, k, end - k), c * streamed(earlier, k, end - k))
+        store(earlier, k, end - k, madd(a, streamed(image, k, end - k), total))
 
 
 @kernel
@@ -99,5 +104,5 @@ def recur_sparse(first: int, last: int, weights: Array, A: Csr, Y: Array, earlie
     a, b, c, p = at(weights, 0), at(weights, 1), at(weights, 2), Y.shape[1]
     for i in range(first, last):
         for j in range(0, p, width(Y)):
-            total = madd(b, load(Y, i * p + j, p - j), c * load(earlier, i * p + j, p - j))
+            total = madd(b, streamed(Y, i * p + j, p - j), c * streamed(earlier, i * p + j, p - j))
             store(earlier, i * p + j, p - j, madd(a, row_product(A, i, Y, j), total))

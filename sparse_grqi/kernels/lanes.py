@@ -185,7 +185,7 @@ def at(_: object, array: Kind, offset: Kind) -> Typed:
 @primitive
 def prefetch(_: object, array: Kind, offset: Kind) -> Typed:
     """Ask for the cache line of an element, which may lie outside the array."""
-    _require_array(array, offset)
+    _require_array(array, offset, dtypes=(*_NUMBERS, types.int32, types.int64))
 
     def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         pointer = builder.bitcast(_address(context, builder, signature, args), ir.IntType(8).as_pointer())

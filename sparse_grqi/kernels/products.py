@@ -2,17 +2,30 @@
 
 from ..linalg import Array
 from . import inlined_kernel, kernel
-from .lanes import Lanes, anchored_madd, at, exact_madd, load, madd, store, total, width, zero
+from .lanes import Lanes, anchored_madd, at, exact_madd, load, madd, prefetch, store, total, width, zero
+from .tall import STREAM
 
 Csr = tuple[Array, Array, Array]
+_AHEAD = 128  # entries of A between the fetch of a row of X and its use: this halves the time on a graph
+
+
+@inlined_kernel
+def _fetch_ahead(A: Csr, i: int) -> int:
+    """Fetch later entries of A. Gives how far beyond those of row i the rows of X can be fetched."""
+    indptr, indices, data = A
+    prefetch(data, at(indptr, i) + STREAM)
+    prefetch(data, at(indptr, i) + STREAM + width(data))
+    prefetch(indices, at(indptr, i) + STREAM)
+    return min(_AHEAD, at(indptr, indptr.size - 1) - at(indptr, i + 1))
 
 
 @inlined_kernel
 def row_product(A: Csr, i: int, X: Array, c: int) -> Lanes:
     """Row i of AX, from column c on."""
     indptr, indices, data = A
-    p, terms = X.shape[1], zero(X)
+    p, terms, ahead = X.shape[1], zero(X), _fetch_ahead(A, i)
     for k in range(at(indptr, i), at(indptr, i + 1)):
+        prefetch(X, at(indices, k + ahead) * p + c)
         terms = madd(at(data, k), load(X, at(indices, k) * p + c, p - c), terms)
     return terms
 
@@ -23,15 +36,17 @@ def csr_product(first: int, last: int, A: Csr, X: Array, out: Array) -> None:
     p = X.shape[1]
     for i in range(first, last):
         for c in range(0, p, width(X)):
+            prefetch(out, i * p + c + STREAM)
             store(out, i * p + c, p - c, row_product(A, i, X, c))
 
 
 @inlined_kernel
 def _exact_row(A: Csr, i: int, X: Array, c: int) -> tuple[Lanes, Lanes]:
     indptr, indices, data = A
-    p = X.shape[1]
+    p, ahead = X.shape[1], _fetch_ahead(A, i)
     high, low = zero(X), zero(X)
     for k in range(at(indptr, i), at(indptr, i + 1)):
+        prefetch(X, at(indices, k + ahead) * p + c)
         high, low = exact_madd(at(data, k), load(X, at(indices, k) * p + c, p - c), high, low)
     return high, low
 
@@ -75,6 +90,7 @@ def csr_vector(first: int, last: int, A: Csr, x: Array, out: Array) -> None:
     indptr, indices, data = A
     for i in range(first, last):
         terms = 0 * at(x, 0)
+        _fetch_ahead(A, i)
         for k in range(at(indptr, i), at(indptr, i + 1)):
             terms += at(data, k) * at(x, at(indices, k))
         out[i] = terms

@@ -12,6 +12,7 @@ from .tall import TILE, tile
 
 NARROW = 4  # panels up to this width are too narrow to fill a tile
 AHEAD = 128  # cache lines between a fetch and its use: a tile of the widest panel has fewer
+ROWS_AHEAD = 64  # the same for the rows of a block, which a mesh's numbering scatters
 GATHERED = 48  # rows that go through a tile at once on the way back
 
 
@@ -24,7 +25,7 @@ def gather(spans: Array, column: int, order: Array, starts: Array, B: Array, x: 
             if q == 1:
                 x[i, 0] = at(B, at(order, i)) + x[i, 0] if spans[span, 2] else at(B, at(order, i))
             for c in range(0, q * (q > 1), width(B)):
-                prefetch(B, at(order, min(i + 24, n - 1)) * p + column + c)
+                prefetch(B, at(order, min(i + ROWS_AHEAD, n - 1)) * p + column + c)
                 b = load(B, at(order, i) * p + column + c, p - column - c)
                 store(x, i * q + c, q, b + load(x, i * q + c, q) if spans[span, 2] else b)
 
@@ -38,6 +39,7 @@ def scatter(spans: Array, column: int, order: Array, starts: Array, x: Array, ou
             if q == 1:
                 out[at(order, i), 0] = at(x, i).conjugate()
             for c in range(0, q * (q > 1), width(x)):
+                prefetch(out, at(order, min(i + ROWS_AHEAD, order.size - 1)) * p + column + c)
                 store(out, at(order, i) * p + column + c, p - column - c, conj(load(x, i * q + c, q)))
 
 
@@ -64,6 +66,7 @@ def forward_strips(spans: Array, layout: Layout, L: Array, inverse: Array, x: Ar
                         terms = load(work, (r - i) * v, v) if done else zero(x)
                         for k in range(done, min(r, w)):
                             terms = madd(at(L, panel + r * w + k), load(x, (first + k) * q + c, v), terms)
+                        prefetch(x, at(rows, min(index + r + 2 * ROWS_AHEAD, rows.size - 1)) * q + c)
                         row = at(rows, index + r) * q + c
                         store(x, row, v, load(x, row, v) - terms)
                 i += count
@@ -81,6 +84,8 @@ def backward_strips(spans: Array, layout: Layout, N: Array, x: Array, work: Arra
         for s in range(spans[span, 1] - 1, spans[span, 0] - 1, -1):
             first, panel, index = at(starts, s), at(offsets, s), at(rowptr, s)
             w, end = at(starts, s + 1) - first, at(rowptr, s + 1) - index
+            for k in range((first - ROWS_AHEAD) * q, (first + w - ROWS_AHEAD) * q, v):
+                prefetch(x, k)
             # From the last row up, so that the factor is read in one stream.
             while end > 0:
                 i = 0 if w <= NARROW else max(end - GATHERED, w) if end > w else (end - 1) // TILE * TILE

@@ -1,11 +1,19 @@
 """Dense algebra on tall, narrow blocks, where BLAS spends most of its time packing."""
 
 from ..linalg import Array
-from . import inner_kernel, kernel
-from .lanes import SLOTS, at, conj, load, madd, prefetch, reciprocal, store, width, zero
+from . import inlined_kernel, inner_kernel, kernel
+from .lanes import SLOTS, Lanes, at, conj, load, madd, prefetch, reciprocal, store, width, zero
 
 TILE = 8  # the sums that ``tile`` keeps in registers
 RUN = 128  # rows that should stay in cache while each strip of columns passes over them
+STREAM = 512  # elements between a fetch and its use: a page, at whose end the processor's own fetches stop
+
+
+@inlined_kernel
+def streamed(X: Array, k: int, count: int) -> Lanes:
+    """``load``, for an array that is read from start to end."""
+    prefetch(X, k + STREAM)
+    return load(X, k, count)
 
 
 @inner_kernel
@@ -112,8 +120,8 @@ def add_scaled(first: int, last: int, X: Array, scales: Array, base: Array, out:
     p = X.shape[1]
     for i in range(first, last):
         for c in range(0, p, width(X)):
-            total = load(base, i * p + c, p - c) if base.size else zero(X)
-            store(out, i * p + c, p - c, madd(load(scales, c, p - c), load(X, i * p + c, p - c), total))
+            total = streamed(base, i * p + c, p - c) if base.size else zero(X)
+            store(out, i * p + c, p - c, madd(load(scales, c, p - c), streamed(X, i * p + c, p - c), total))
 
 
 @kernel
@@ -130,6 +138,8 @@ def weighted_squares(
             t, one = load(constants, c, p - c), load(constants, p + c, p - c)
             lengths = residuals = zero(X)
             for i in range(top, min(top + RUN, last)):
+                prefetch(X, (i + RUN) * p + c)
+                prefetch(R, (i + RUN) * p + c)
                 s = madd(at(m, i), t, at(a, i) * one)
                 x, r = load(X, i * p + c, p - c), load(R, i * p + c, p - c)
                 lengths, residuals = madd(x * s, x, lengths), madd(r * reciprocal(s), r, residuals)
