@@ -8,7 +8,7 @@ from ..linalg import Array
 from . import kernel_in_any_precision
 from .lanes import at, conj, load, madd, prefetch, store, total, width, zero
 from .panels import Layout
-from .tall import TILE, tile
+from .tall import TILE, tile, transposed_tile
 
 NARROW = 4  # panels up to this width are too narrow to fill a tile
 AHEAD = 128  # cache lines between a fetch and its use: a tile of the widest panel has fewer
@@ -102,8 +102,8 @@ def backward_strips(spans: Array, layout: Layout, N: Array, x: Array, work: Arra
                 for j in range(0, min(i, w), TILE):
                     ahead = panel + (2 * i - end) * w - AHEAD // 2 * v + (end - i) * j
                     for c in range(0, q, v):
-                        tile(
-                            N, panel + i * w + j, 1, w, w - j, work, TILE * q + c, q, v, end - i, work, ahead
+                        transposed_tile(
+                            N, panel + i * w + j, w, w - j, work, TILE * q + c, q, v, end - i, work, ahead
                         )
                         for r in range(min(TILE, w - j)):
                             row = (first + j + r) * q + c

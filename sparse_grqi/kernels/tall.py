@@ -16,8 +16,7 @@ def streamed(X: Array, k: int, count: int) -> Lanes:
     return load(X, k, count)
 
 
-@inner_kernel
-def tile(
+def _tile(
     A: Array, a: int, down: int, along: int, rows: int, B: Array, b: int, step: int, count: int, depth: int,
     out: Array, ahead: int,
 ) -> None:  # fmt: skip
@@ -51,6 +50,21 @@ def tile(
     store(out, 7 * w, w, s7)
 
 
+tile, _inlined_tile = inner_kernel(_tile), inlined_kernel(_tile)
+
+
+@inner_kernel
+def transposed_tile(
+    A: Array, a: int, along: int, rows: int, B: Array, b: int, step: int, count: int, depth: int,
+    out: Array, ahead: int,
+) -> None:  # fmt: skip
+    """``tile`` for rows that are neighbours in A. Constant offsets take a third off a full one."""
+    if rows >= TILE and count >= width(B):
+        _inlined_tile(A, a, 1, along, TILE, B, b, step, width(B), depth, out, ahead)
+    else:
+        tile(A, a, 1, along, rows, B, b, step, count, depth, out, ahead)
+
+
 @kernel
 def add_gram(first: int, last: int, X: Array, Y: Array, G: Array, work: Array) -> None:
     """G += XᵀY over rows [first, last), for real blocks, as far as G has rows. ``work`` holds one tile."""
@@ -61,20 +75,8 @@ def add_gram(first: int, last: int, X: Array, Y: Array, G: Array, work: Array) -
                 # The tiles stride through the rows, which the processor's own prefetcher does not follow.
                 for k in range(32 * w if j == 0 else 0, 0, -w):
                     prefetch(Y, (i + 64) * q + 32 * c + 32 * w - k)
-                tile(
-                    X,
-                    i * p + j,
-                    1,
-                    p,
-                    p - j,
-                    Y,
-                    i * q + c,
-                    q,
-                    q - c,
-                    min(32, last - i),
-                    work,
-                    (i + 64) * p + 32 * j,
-                )
+                depth, ahead = min(32, last - i), (i + 64) * p + 32 * j
+                transposed_tile(X, i * p + j, p, p - j, Y, i * q + c, q, q - c, depth, work, ahead)
                 for r in range(min(TILE, len(G) - j)):
                     g = (j + r) * q + c
                     store(G, g, q - c, load(G, g, q - c) + load(work, r * w, SLOTS))
