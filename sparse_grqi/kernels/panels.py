@@ -13,7 +13,7 @@ from ..linalg import Array
 from . import inlined_kernel, inner_kernel, kernel_in_any_precision
 from .blas import Blas, divide_by_upper, subtract_product
 from .lanes import at, conj, load, prefetch, store, width
-from .symbolic import Graph
+from .symbolic import Graph, fetch_row
 from .tall import STREAM, TILE, tile
 
 Layout = tuple[Array, Array, Array, Array]
@@ -25,7 +25,6 @@ Work = tuple[Array, Array, Array, Array]
 
 WIDEST = 96  # the most columns of a panel: its packed update, of WIDEST² entries, should stay in cache
 ROWS = 512  # and so should this many rows of a product, until they are scattered
-_COLUMNS_AHEAD = 8  # of K, between a fetch and its use; twice as many for their places
 _BROAD, _LARGE = 32, 200_000  # BLAS repays its call from so many columns and multiplications
 
 
@@ -149,17 +148,6 @@ def _factor_panel(blas: Blas, layout: Layout, sides: tuple[Factors, ...], s: int
         divide_by_upper(blas, height - w, w, (P, panel + w * w, w), (upper, 0, w))
 
 
-@inlined_kernel
-def _fetch_column(graph: Graph, values: Array, column: int) -> None:
-    """The elimination order scatters the columns of K, so a later one is asked for now."""
-    indptr, indices, order, _ = graph
-    prefetch(indptr, at(order, min(column + 2 * _COLUMNS_AHEAD, order.size - 1)))
-    later = at(indptr, at(order, min(column + _COLUMNS_AHEAD, order.size - 1)))
-    prefetch(indices, later)
-    prefetch(values, later)
-    prefetch(values, later + width(values))
-
-
 @kernel_in_any_precision
 def factor_panels(
     first: int, last: int, since: int, until: int, blas: Blas, graph: Graph, layout: Layout,
@@ -183,7 +171,9 @@ def factor_panels(
             for k in range(offsets[s], offsets[s + 1], width(P)):
                 prefetch(P, k + STREAM)
             for j in range(w if since == 0 else 0):
-                _fetch_column(graph, values, column + j)
+                later = fetch_row(indptr, indices, order, column + j, order.size)
+                prefetch(values, later)
+                prefetch(values, later + width(values))
                 for k in range(indptr[order[column + j]], indptr[order[column + j] + 1]):
                     i = at(place, at(indices, k))
                     if i >= column + j:

@@ -5,11 +5,21 @@ eliminated j-th, and the inverse of that. All index arrays are int32, except off
 """
 
 from ..linalg import Array
-from . import kernel
-from .lanes import SLOTS, at
+from . import inlined_kernel, kernel
+from .lanes import SLOTS, at, prefetch
 
 Graph = tuple[Array, Array, Array, Array]
 _THIN_ZEROS, _WIDE_ZEROS = 0.4, 0.08  # the share of zeros worth storing to fill a vector, and to widen beyond
+_AHEAD = 8  # nodes between the fetch of a row and its use, and again as many for that of its offset
+
+
+@inlined_kernel
+def fetch_row(indptr: Array, indices: Array, order: Array, j: int, end: int) -> int:
+    """The order scatters the rows, so ask for one between its j-th and its ``end``. Gives its offset."""
+    prefetch(indptr, at(order, min(j + 2 * _AHEAD, end - 1)))
+    later = at(indptr, at(order, min(j + _AHEAD, end - 1)))
+    prefetch(indices, later)
+    return later
 
 
 @kernel
@@ -21,6 +31,7 @@ def elimination_tree(graph: Graph, parent: Array, rank: Array, size: Array) -> N
     for j in range(n):
         parent[j] = shortcut[j] = n
         size[j] = 1
+        fetch_row(indptr, indices, order, j, n)
         for k in range(indptr[order[j]], indptr[order[j] + 1]):
             i = at(place, at(indices, k))
             while i < j:
@@ -51,6 +62,7 @@ def column_counts(graph: Graph, parent: Array, counts: Array, seen: Array, link:
     for j in range(n):
         seen[j], link[j] = -1, parent[j]
     for j in range(n):
+        fetch_row(indptr, indices, order, j, n)
         for k in range(indptr[order[j]], indptr[order[j] + 1]):
             i = at(place, at(indices, k))
             if i < j:
@@ -94,6 +106,7 @@ def supernode_rows(graph: Graph, owner: Array, above: Array, cursor: Array, rows
     indptr, indices, order, place = graph
     for i in range(order.size):
         home = owner[i]
+        fetch_row(indptr, indices, order, i, order.size)
         for k in range(indptr[order[i]], indptr[order[i] + 1]):
             s = at(owner, at(place, at(indices, k)))
             while s <= home and seen[s] != i:
@@ -133,6 +146,7 @@ def level_widths(indptr: Array, indices: Array, root: int, queue: Array, level: 
         tail += 1
         while head < tail:
             i = queue[head]
+            fetch_row(indptr, indices, queue, head, tail)
             head += 1
             depth = level[i] + 1
             for k in range(indptr[i], indptr[i + 1]):

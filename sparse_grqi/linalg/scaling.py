@@ -44,8 +44,10 @@ class Scaling:
             return matrix.scaled(factor * _product(self.rows, ones), _product(self.columns, ones))
         if self.rows is None or self.columns is None:
             return matrix * factor
-        weights = np.repeat(self.rows, np.diff(matrix.indptr)) * self.columns[matrix.indices]
-        return with_data(matrix, matrix.data * factor * weights)
+        data = np.repeat(self.rows, np.diff(matrix.indptr)).astype(matrix.dtype, copy=False)
+        data *= self.columns.take(matrix.indices)
+        data *= matrix.data if factor == 1 else matrix.data * factor
+        return with_data(matrix, data)
 
     def then(self, step: "Scaling") -> "Scaling":
         """This scaling followed by another."""
