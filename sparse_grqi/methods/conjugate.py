@@ -93,7 +93,9 @@ class _Recurrence:
 
     def __init__(self, side: Side, solver: Krylov) -> None:
         self._side, self._solver, self._halves = side, solver, side.X.itemsize // 8
-        self._r = self._padded(blocks.as_block(side.R, side.X.dtype))
+        # Rough Ritz vectors leave a part of R along MX, which would stay in every direction.
+        r = self._padded(blocks.as_block(side.R, side.X.dtype))
+        self._r = blocks.product(side.MX, -blocks.gram(side.X, r), r, r)
         self._d, self._direction, self._image = (
             blocks.padded(side.X[:, :0], self._r.shape[1]) for _ in range(3)
         )
