@@ -17,6 +17,7 @@ from .small import least_singular_value
 from .threads import over_rows, spread
 
 _SMALL = 50_000  # entries, below which NumPy is done before a kernel's threads have started
+_TINY = 5000  # entries, below which finding a cache line takes longer than straddling it
 
 _LINE = 64  # the bytes of a cache line
 _UNDERFLOW = 1e-290  # a squared length below this has lost digits
@@ -24,8 +25,10 @@ _CHOLESKY, _PASSES = 1e-12, 3  # the least Gram eigenvalue at which Cholesky QR 
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    """An uninitialised array that starts on a cache line, so that no vector straddles two, unless tiny."""
+    if (count := math.prod(shape)) < _TINY:
+        return np.empty(shape, dtype)
+    size = count * np.dtype(dtype).itemsize
     raw = np.empty(size + _LINE, np.uint8)
     skip = -raw.ctypes.data % _LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
@@ -70,7 +73,7 @@ def _readable(X: Array) -> Array:
 
 def copy(X: Array, dtype: DTypeLike, scales: Array | None = None) -> Array:
     """In that dtype, with the columns multiplied by any ``scales`` before they are rounded."""
-    if X.size < _SMALL // 10:
+    if X.size < _TINY:
         return np.array(X if scales is None else X * scales, dtype, order="C")
     out = aligned(X.shape, dtype)
 

@@ -180,7 +180,8 @@ def apply(matrix: Matrix | None, X: Array) -> Array:
 
 def conjugate_transpose(matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
-        return sp.csr_array(matrix.T).conj(copy=False)
+        transpose = matrix.T.tocsr()
+        return transpose if is_real(matrix) else with_data(transpose, transpose.data.conj())
     return None if matrix is None else matrix.H
 
 

@@ -65,7 +65,9 @@ class System:
         if np.array_equal(A.indptr, M.indptr) and np.array_equal(A.indices, M.indices) and A.diagonal().all():
             return Pattern(A.indptr.copy(), A.indices.copy(), A.data, M.data)
         # Sum flags instead of values, so that nothing cancels and each entry tells where it came from.
-        union = _flags(A, 1) + _flags(M, 2) + sp.eye_array(self.n, format="csr", dtype=np.int8) * np.int8(4)
+        union = _flags(A, 1) + _flags(M, 2)
+        if self.M is not None and not M.diagonal().all():
+            union += _flags(sp.eye_array(self.n, format="csr"), 4)
         a, m = np.zeros(union.nnz, A.dtype), np.zeros(union.nnz, M.dtype)
         a[(union.data & 1).view(bool)] = A.data
         m[(union.data & 2) != 0] = M.data
@@ -99,7 +101,7 @@ class System:
 
 
 def _flags(matrix: Matrix, flag: int) -> Matrix:
-    return sp.csr_array((np.full(matrix.nnz, flag, np.int8), matrix.indices, matrix.indptr), matrix.shape)
+    return with_data(matrix, np.full(matrix.nnz, flag, np.int8))
 
 
 class Factor(ABC):
