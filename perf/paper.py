@@ -62,6 +62,7 @@ def hamiltonian_experiment(method, seed):
     left = np.vstack([target[N // 2 :], -target[: N // 2]])
     return (
         result.basis.shape == target.shape
+        and result.left_basis is not None  # a run that falls short may have none
         and angle(target, result.basis) + angle(left, result.left_basis) < 1e-12
     )
 
