@@ -25,6 +25,11 @@ def test_a_pole_that_moves_off_an_eigenvalue_stays_within_the_spectrum():
     assert Case(7092).run().outcome == "right"
 
 
+@pytest.mark.parametrize("seed", [462, 625, 1332, 1417])
+def test_starts_that_balancing_would_spoil(seed):
+    assert PolynomialCase(seed).run().outcome == "right"
+
+
 @pytest.mark.parametrize("seed", [462, 1728, 1974])
 def test_starts_that_a_scale_spoils_are_never_silently_wrong(seed):
     assert PolynomialCase(seed).run().outcome in ("right", "short")
