@@ -35,7 +35,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Measures everything again and rewrites the tables of the manual. It takes about an hour and a half.
+# Measures everything again and rewrites the tables of the manual. It takes about two hours.
 perf: $(VENV)/.dev
 	$(BIN)/python -m perf --write
 

@@ -35,7 +35,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default"
     )
-    parser.add_argument("--runs", type=int, default=10_000, help="runs of each of the paper's experiments")
+    parser.add_argument("--runs", type=int, default=100_000, help="runs of each of the paper's experiments")
     parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

@@ -67,7 +67,7 @@ def hamiltonian_experiment(method, seed):
     )
 
 
-def tables(runs=10_000):
+def tables(runs=100_000):
     with ProcessPoolExecutor() as pool:
 
         def repeat(experiment, method, count=runs, **options):
