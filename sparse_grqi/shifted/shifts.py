@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import Breakdown, SingularShift, log
 from ..linalg import BESIDE, EPS, EXACT, FIRST_ORDER, Array, Trans, matrices
-from ..linalg.threads import among_teams, spread
+from ..linalg.threads import among_teams, checkpoint, spread
 from ..problem.prepare import Problem
 from ..problem.regularity import is_suspect, require_regular
 from ..solvers.base import Build, Factor, Solver, solve_with
@@ -49,10 +49,12 @@ class Tally:
         self._listener = listener
 
     def add(self, factorizations: int, solves: int) -> None:
+        """Every back end reports here, so this is also where work that was given up comes to an end."""
         with self._lock:
             self.factorizations += factorizations
             self.solves += solves
             self._listener(self.factorizations, self.solves)
+        checkpoint()
 
 
 class Job(NamedTuple):

@@ -1,8 +1,11 @@
-"""BLAS is held to one thread during a run and then put back, however the runs of two threads overlap."""
+"""BLAS is held to one thread during a run and then put back, however runs overlap and wherever they end."""
 
+import itertools
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -110,3 +113,119 @@ def test_every_thread_of_a_team_is_held(both_kinds):
     with threads.team(2):
         assert threads.spread(look, range(2)) == [{1}, {1}]
     assert both_kinds() == {COUNT}
+
+
+def interrupted(action, place):
+    """Run it with a Ctrl-C at that place, counted over the entries to functions and the returns
+    from built-in ones, which is where Python runs signal handlers. False if it ended sooner.
+    """
+    count, pressed = itertools.count(), []
+
+    def hook(frame, event, _):
+        is_ours = frame.f_code.co_filename in (threads.__file__, __file__) and frame.f_code is not here
+        if is_ours and event in ("call", "c_return") and next(count) == place:
+            pressed.append(True)
+            raise KeyboardInterrupt
+
+    here = sys._getframe().f_code
+    try:
+        sys.setprofile(hook)
+        action()
+    except KeyboardInterrupt:
+        pass
+    finally:
+        sys.setprofile(None)
+    return bool(pressed)
+
+
+def a_run():
+    with threads.team(2), threads.serial_blas:
+        assert threads.spread(abs, [-1, -2, -3]) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("libraries", ["blas", "both_kinds"])
+def test_ctrl_c_anywhere_in_a_run_puts_blas_back(on, request, libraries):
+    counts = request.getfixturevalue(libraries)
+
+    def is_pressed_at(place):
+        threads.serial_blas._process_wide.clear()  # as in the first run, which has more steps
+        pressed = interrupted(a_run, place)
+        assert counts() == {COUNT}, place
+        assert (threads._team.size, threads._team.alarms, threads.serial_blas.depth) == (1, (), 0), place
+        return pressed
+
+    place = 0
+    while on("b", partial(is_pressed_at, place)):  # the main thread is inside a limit of the tests' own
+        place += 1
+    assert place > 50
+    play(on, counts, "ABab")
+
+
+@pytest.mark.parametrize("times", [1, 2, 3])
+def test_the_next_run_finishes_what_many_interrupts_have_cut_short(both_kinds, monkeypatch, times):
+    presses, set_count = [KeyboardInterrupt] * times * 2, Library.set_num_threads
+
+    def pressing(library, count):
+        if count == COUNT and presses:
+            raise presses.pop()
+        set_count(library, count)
+
+    monkeypatch.setattr(Library, "set_num_threads", pressing)
+    while presses:
+        with pytest.raises(KeyboardInterrupt), threads.team(1), threads.serial_blas:
+            pass
+    a_run()
+    assert both_kinds() == {COUNT}
+
+
+def until_cancelled(started, ended, step=threads.checkpoint):
+    """Work that only an alarm ends, unless the test has failed."""
+    started.set()
+    try:
+        for _ in range(60_000):
+            step()
+            threading.Event().wait(0.001)
+    except threads.Cancelled:
+        ended.append(True)
+        raise
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ArithmeticError])
+@pytest.mark.parametrize("on_the_caller", [True, False])
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_failure_ends_the_other_teams(error, on_the_caller, size):
+    caller, started, ended, before = threading.get_ident(), threading.Event(), [], set(threading.enumerate())
+
+    def item(_):
+        if (threading.get_ident() == caller) == on_the_caller:
+            assert started.wait(60)
+            raise error
+        until_cancelled(started, ended, lambda: threads.spread(abs, range(2)))
+
+    with pytest.raises(error), threads.team(2 * size):
+        threads.among_teams(item, range(5), 2, size)
+    assert ended == [True] and set(threading.enumerate()) <= before
+
+
+def test_an_error_that_is_caught_inside_an_item_ends_nothing_else():
+    def item(k):
+        with pytest.raises(ZeroDivisionError):
+            threads.spread(lambda x: 1 / x, range(3))
+        return threads.spread(abs, [k, -k])
+
+    with threads.team(4):
+        assert threads.among_teams(item, range(4), 2, 2) == [[k, k] for k in range(4)]
+
+
+def test_nobody_waits_for_an_item_that_was_interrupted():
+    never, started, caller = threading.Lock(), threading.Event(), threading.get_ident()
+
+    def item(_):
+        if threading.get_ident() == caller:
+            assert started.wait(60)
+            raise KeyboardInterrupt
+        started.set()
+        threads.wait_for(never)
+
+    with never, pytest.raises(KeyboardInterrupt), threads.team(2):
+        threads.spread(item, range(2))

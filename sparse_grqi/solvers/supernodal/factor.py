@@ -15,7 +15,7 @@ from ...kernels.substitution import (
     scatter,
 )
 from ...linalg import Array, Trans, blocks
-from ...linalg.threads import serial_blas, spread
+from ...linalg.threads import serial_blas, spread, wait_for
 from ..base import Factor
 from ..superlu import reciprocals
 from .analysis import Analysis
@@ -92,7 +92,9 @@ def _factorise(analysis: Analysis, entries: tuple[Array, ...], sides: tuple[pane
     """Subtrees go to the threads whole. Above them, a panel takes what it can while earlier ones finish."""
     (subtrees, top), (n,), dtype = analysis.schedule, sides[0][2].shape, entries[0].dtype
     arrays = blas_for(dtype), analysis.graph, analysis.layout, analysis.updates, entries, sides
-    finished = [threading.Event() for _ in top]
+    unfinished = [threading.Lock() for _ in top]
+    for lock in unfinished:
+        lock.acquire()
 
     def run(first: int, last: int, since: int, until: int) -> None:
         numbers = blocks.aligned((panels.WIDEST * (panels.WIDEST + panels.ROWS),), dtype)
@@ -101,18 +103,16 @@ def _factorise(analysis: Analysis, entries: tuple[Array, ...], sides: tuple[pane
         panels.factor_panels(first, last, since, until, *arrays, work)
 
     def run_top(k: int) -> None:
-        try:
-            ready = k
-            while ready and not finished[ready - 1].is_set():
-                ready -= 1
-            since = top[ready] if ready < k else 0
-            if since:
-                run(top[k], top[k] + 1, 0, since)
-            if k:
-                finished[k - 1].wait()
-            run(top[k], top[k] + 1, since, top[k])
-        finally:
-            finished[k].set()
+        ready = k
+        while ready and unfinished[ready - 1].locked():
+            ready -= 1
+        since = top[ready] if ready < k else 0
+        if since:
+            run(top[k], top[k] + 1, 0, since)
+        if k:
+            wait_for(unfinished[k - 1])
+        run(top[k], top[k] + 1, since, top[k])
+        unfinished[k].release()
 
     with serial_blas:  # so that its sums do not depend on the number of threads
         spread(lambda span: run(*span, 0, span[1]), subtrees)
