@@ -1,11 +1,14 @@
 """The ``sparse-grqi`` command. Nothing numerical is imported until the arguments have been parsed."""
 
+import io
 import logging
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 
 from . import console
+from .delivery import answered
 from .parser import parse
-from .status import BAD_INPUT, DONE, FAULT, INTERRUPTED, NOT_CONVERGED, OUTPUT_CLOSED
+from .status import DONE, INTERRUPTED, diagnosis
 
 __all__ = ["main"]
 
@@ -21,8 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit status: 0 done, 1 not converged, 2 bad input, 70 a fault in this program,
-        130 interrupted, 141 standard output closed by its reader.
+        The exit status: 0 done, 1 not converged, 2 bad input or an output that cannot be written,
+        70 a fault in this program, 130 interrupted, 141 standard output closed by its reader.
 
     Examples
     --------
@@ -31,25 +34,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     0
     """
     try:
-        status = _run(argv)
-        console.flush()
+        return _run(argv)
     except KeyboardInterrupt:
         console.say("interrupted")
         return INTERRUPTED
-    except BrokenPipeError:
-        console.drop_output()
-        return OUTPUT_CLOSED
     except Exception as error:
-        status, cause = _diagnosis(error)
+        status, cause = diagnosis(error)
         console.say(f"error: {cause}")
-    return status
+        return status
+    finally:
+        console.flush_remarks()
 
 
 def _run(argv: Sequence[str] | None) -> int:
     try:
-        args = parse(argv)
-    except SystemExit:  # --help or --version has been answered
-        return DONE
+        with redirect_stdout(io.StringIO()) as printed:  # argparse ignores a failure to print
+            args = parse(argv)
+    except SystemExit:  # --help or --version
+        return answered(printed.getvalue().removesuffix("\n"), DONE)
     with console.reporting(args.verbose):
         from .commands import COMMANDS
 
@@ -58,18 +60,3 @@ def _run(argv: Sequence[str] | None) -> int:
         except Exception:
             logging.getLogger("sparse_grqi").debug("the error arose here:", exc_info=True)
             raise
-
-
-def _diagnosis(error: Exception) -> tuple[int, str]:
-    """The exit status and the cause."""
-    if isinstance(error, OSError) and error.filename is not None:
-        return BAD_INPUT, f"{error.filename}: {error.strerror}"
-    if isinstance(error, MemoryError):
-        detail = str(error) or "ask for fewer eigenvalues, or try --solver amg or krylov"
-        return BAD_INPUT, f"out of memory: {detail}"
-    # LinAlgError is a ValueError, but no fault of the input.
-    if isinstance(error, RuntimeError | ArithmeticError) or type(error).__name__ == "LinAlgError":
-        return NOT_CONVERGED, str(error) or type(error).__name__
-    if isinstance(error, ValueError | TypeError | OSError | ImportError):
-        return BAD_INPUT, str(error)
-    return FAULT, f"a fault in sparse-grqi ({type(error).__name__}: {error}); -vv shows where it arose"

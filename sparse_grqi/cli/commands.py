@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..engine.options import Options
 from ..io.common.source import FileMatrix
 from ..io.model import Model
 from . import console, inputs, outputs, report
+from .delivery import Delivery, answered
 from .status import DONE, NOT_CONVERGED
 from .structure import modal_fields, structure_of, warn_of_rounding
 
@@ -67,16 +69,18 @@ def refine(args: Namespace) -> int:
                 result = find_damped_modes(A, args.k, args.sigma, args.which or "LM", options)
             else:
                 result = find(A, M, args.k, args.sigma, args.which or "LM", options)
+    delivery = Delivery()
     if _is_first_rank():
-        modes = modal_fields(result, structure) if args.modal else None
+        # Made for the outputs that need them, so that a failure here does not cost the others.
+        modes = cache(lambda: modal_fields(result, structure) if args.modal else None)
         try:
-            outputs.write(args, result, structure, report.as_csv(result, before, modes))
-        finally:  # neither a full disk nor a closed pipe should cost the other copy of the answer
-            _show(args, result, before, modes)
+            outputs.write(args, result, structure, lambda: report.as_csv(result, before, modes()), delivery)
+        finally:  # Ctrl-C during a slow file should not cost the table
+            delivery.answer(lambda: _text(args, result, before, modes()))
         warn_of_rounding(result, structure.model)
         if not result.converged:
             console.say(f"not converged: {result.message}")
-    return DONE if result.converged else NOT_CONVERGED
+    return delivery.status(DONE if result.converged else NOT_CONVERGED)
 
 
 def check(args: Namespace) -> int:
@@ -86,29 +90,27 @@ def check(args: Namespace) -> int:
     X, left = inputs.starts(args, structure.dofs)
     with _in_flags():
         result = sg.refine(A, X, M, left=left, maxiter=0, **options)
-    unknown = ~np.isfinite(result.error_bounds)
+    unknown, delivery = ~np.isfinite(result.error_bounds), Delivery()
     if _is_first_rank():
-        _show(args, result)
+        delivery.answer(lambda: _text(args, result))
         warn_of_rounding(result, structure.model)
         if unknown.any():
             console.say(f"warning: {unknown.sum()} of {len(unknown)} errors have no bound: {result.message}")
-    return NOT_CONVERGED if unknown.all() else DONE
+    return delivery.status(NOT_CONVERGED if unknown.all() else DONE)
 
 
 def count(args: Namespace) -> int:
     A, M = _pencil(inputs.model(args))
     with _in_flags():
         number = sg.count_eigenvalues(A, args.interval, M)
-    console.answer(report.as_json({"count": number}) if args.json else str(number))
-    return DONE
+    return answered(report.as_json({"count": number}) if args.json else str(number), DONE)
 
 
 def hinf(args: Namespace) -> int:
     system, names = inputs.system(args)
     result = sg.hinf_norm(**system, certify=args.certify)
     if args.json:
-        console.answer(report.as_json(asdict(result)))
-        return DONE
+        return answered(report.as_json(asdict(result)), DONE)
     verdicts = {True: "yes", False: "no", None: "unknown"}
     rows = {
         "system": ", ".join(names),
@@ -117,8 +119,8 @@ def hinf(args: Namespace) -> int:
         "certified": verdicts[result.certified],
         "stable": verdicts[result.stable],
     }
-    console.answer("\n".join([*(f"{name:<11}{value}" for name, value in rows.items()), result.message]))
-    return DONE
+    lines = [*(f"{name:<11}{value}" for name, value in rows.items()), result.message]
+    return answered("\n".join(lines), DONE)
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
@@ -146,14 +148,13 @@ def _pencil(model: Model) -> tuple[Any, FileMatrix | None]:
     return sg.Polynomial(K, model.matrices["C"], eye_array(K.shape[0]) if M is None else M), None
 
 
-def _show(
+def _text(
     args: Namespace, result: sg.Result, before: sg.Result | None = None, modes: report.Modes | None = None
-) -> None:
-    if args.json:
-        start = {} if before is None else {"start": report.small_fields(before)}
-        console.answer(report.as_json({**report.small_fields(result), **(modes or {}), **start}))
-    else:
-        console.answer(report.as_table(result, before, modes))
+) -> str:
+    if not args.json:
+        return report.as_table(result, before, modes)
+    start = {} if before is None else {"start": report.small_fields(before)}
+    return report.as_json({**report.small_fields(result), **(modes or {}), **start})
 
 
 @contextmanager

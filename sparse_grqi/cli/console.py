@@ -1,11 +1,13 @@
 """The two streams: answers on standard output, and all else as single lines on standard error."""
 
+import errno
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TextIO
 
 from ..errors import ConvergenceWarning
 
@@ -25,23 +27,29 @@ def legible(text: str, stream: object) -> str:
 
 
 def answer(text: str) -> None:
-    print(legible(text, sys.stdout))
-    flush()
-
-
-def flush() -> None:
+    """Raises OSError unless all of it has left the process."""
+    if sys.stdout is None:  # it was closed when Python started, and `print` would do nothing
+        raise OSError(errno.EBADF, os.strerror(errno.EBADF))
     try:
-        if sys.stdout is not None:
-            sys.stdout.flush()
+        print(legible(text, sys.stdout), flush=True)
     except OSError:
-        drop_output()
+        _drop(sys.stdout)
         raise
 
 
-def drop_output() -> None:
-    """Keep the interpreter from flushing a broken standard output once more as it exits."""
+def flush_remarks() -> None:
+    """A standard error that cannot be written changes nothing else."""
+    try:
+        if sys.stderr is not None:
+            sys.stderr.flush()
+    except OSError:
+        _drop(sys.stderr)
+
+
+def _drop(stream: TextIO) -> None:
+    """Keep the interpreter from flushing a broken stream once more, which would make the exit status 120."""
     with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def say(text: str) -> None:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from itertools import combinations
 
 from .. import plot
@@ -10,6 +11,7 @@ from ..io.mesh.writing import SUFFIXES, require_meshio, write_modes
 from ..io.results import replacing, require_writable, save, save_matlab
 from ..io.steps import split_name
 from ..result import Result
+from .delivery import Delivery
 from .inputs import is_result
 from .structure import Structure
 
@@ -36,8 +38,7 @@ _DOTS_PER_INCH = 130  # about 1,400 pixels across, which fits a laptop's screen
 
 
 def check(args: Namespace) -> None:
-    paths = {"-o": args.output, "--plot": args.plot, "--csv": args.csv, "--vtk": args.vtk}
-    paths = {flag: path for flag, path in paths.items() if path is not None}
+    paths = _paths(args)
     for flag, path in paths.items():
         _spare_inputs(args, flag, path)
         try:
@@ -68,30 +69,51 @@ def _spare_inputs(args: Namespace, flag: str, path: str) -> None:
             raise ValueError(f"{flag} {path} would overwrite the input {role}: choose another name")
 
 
-def write(args: Namespace, result: Result, structure: Structure, table: str) -> None:
-    if args.output is not None:
-        (save_matlab if _suffix(args.output) == "mat" else save)(result, args.output)
-    if args.csv is not None:
-        with replacing(args.csv) as file:
-            file.write(table.encode())
-    if args.vtk is not None:
-        assert structure.mesh is not None and structure.dofs is not None
-        write_modes(args.vtk, structure.mesh, structure.dofs, result.eigenvectors)
-        if structure.mesh.tie:
-            warnings.warn(
-                f"{args.mesh} has {structure.mesh.tie}: unknowns that it eliminates are not in the matrices, "
-                f"so {args.vtk} shows them at rest although they move",
-                stacklevel=2,
-            )
-    if args.plot is not None:
-        from matplotlib.figure import Figure  # without pyplot, no display is looked for
+def write(
+    args: Namespace, result: Result, structure: Structure, table: Callable[[], str], delivery: Delivery
+) -> None:
+    writers: dict[str, Callable[[str], None]] = {
+        "-o": lambda path: (save_matlab if _suffix(path) == "mat" else save)(result, path),
+        "--csv": lambda path: _write_text(path, table()),
+        "--vtk": lambda path: _write_shapes(path, result, structure, args.mesh),
+        "--plot": lambda path: _write_picture(path, result),
+    }
+    for flag, path in _paths(args).items():
+        with delivery.of(f"{flag} {path}"):
+            writers[flag](path)
 
-        figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
-        left, right = figure.subplots(1, 2)
-        plot.spectrum(result, ax=left)
-        plot.convergence(result, ax=right)
-        with replacing(args.plot) as file:
-            figure.savefig(file, format=_suffix(args.plot), dpi=_DOTS_PER_INCH)
+
+def _paths(args: Namespace) -> dict[str, str]:
+    """By their flags, with the one that holds most first."""
+    paths = {"-o": args.output, "--csv": args.csv, "--vtk": args.vtk, "--plot": args.plot}
+    return {flag: path for flag, path in paths.items() if path is not None}
+
+
+def _write_text(path: str, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _write_shapes(path: str, result: Result, structure: Structure, mesh_path: str) -> None:
+    assert structure.mesh is not None and structure.dofs is not None
+    write_modes(path, structure.mesh, structure.dofs, result.eigenvectors)
+    if structure.mesh.tie:
+        warnings.warn(
+            f"{mesh_path} has {structure.mesh.tie}: unknowns that it eliminates are not in the matrices, "
+            f"so {path} shows them at rest although they move",
+            stacklevel=2,
+        )
+
+
+def _write_picture(path: str, result: Result) -> None:
+    from matplotlib.figure import Figure  # without pyplot, no display is looked for
+
+    figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plot.spectrum(result, ax=left)
+    plot.convergence(result, ax=right)
+    with replacing(path) as file:
+        figure.savefig(file, format=_suffix(path), dpi=_DOTS_PER_INCH)
 
 
 def _same_file(one: str, other: str) -> bool:
