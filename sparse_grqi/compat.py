@@ -1,8 +1,12 @@
-"""``eigsh`` and ``eigs`` with SciPy's contract to the letter, for code that cannot be edited.
+"""``eigsh`` and ``eigs`` with SciPy's contract, for code that cannot be edited.
 
 They return plain arrays in the input's precision, honour ``tol`` and ``maxiter``, and raise SciPy's
 exceptions. Where full accuracy is asked for, or a large sparse matrix must be factorised, the answer is ours:
 refined, and checked for missed eigenvalues. Every other call is passed on to SciPy's own function.
+
+Our answers have SciPy's order wherever it has a definite one, and otherwise the one that it gives most often.
+They also answer some calls on which SciPy fails, such as one with ``sigma`` on an eigenvalue. The manual's
+page scipy.md lists the orders and the differences.
 
 Examples
 --------
@@ -26,6 +30,7 @@ from .engine.options import Options
 from .linalg import FIRST_ORDER, Array, MatrixLike
 from .result import Result
 from .search.seeds import Hints
+from .search.wanted import Wanted
 
 __all__ = ["eigs", "eigsh"]
 
@@ -51,7 +56,7 @@ def eigsh(
     mode: str = "normal",
     rng: np.random.Generator | int | None = None,
 ) -> Any:
-    """k eigenpairs of a Hermitian A − λM, exactly as `scipy.sparse.linalg.eigsh` documents them.
+    """k eigenpairs of a Hermitian A − λM, as `scipy.sparse.linalg.eigsh` documents them.
 
     Parameters
     ----------
@@ -71,15 +76,18 @@ def eigsh(
     """
     common = A, k, M, sigma, which, v0, ncv, maxiter, tol
     others = {"Minv": Minv, "OPinv": OPinv, "mode": mode} | ({} if rng is None else {"rng": rng})
-    plain = Minv is None and OPinv is None and mode == "normal" and (which != "BE" or not np.iscomplexobj(A))
+    is_refused = which == "BE" if np.iscomplexobj(A) else isinstance(sigma, complex)
+    plain = Minv is None and OPinv is None and mode == "normal" and not is_refused
     if not (plain and (result := _ours(hermitian_result, _SCIPY_EIGSH, common, others))):
         return _SCIPY_EIGSH(*common, return_eigenvectors, **others)
-    w, V = result
+    w, V = result  # in increasing order
+    wanted = Wanted(k, which.replace("A", "R"), sigma)
+    if np.iscomplexobj(A):  # SciPy passes these on to its eigs
+        order = _ranked(w, wanted, best_first=return_eigenvectors)
+        return (w[order], V[:, order]) if return_eigenvectors else w[order]
     if return_eigenvectors:
         return w, V
-    # With no vectors and no shift, ARPACK puts the most wanted value last.
-    merits = {"LM": np.abs(w), "SM": -np.abs(w), "SA": -w}.get(which, w) if sigma is None else w
-    return w[np.argsort(merits, kind="stable")]
+    return w[_ranked(w, wanted, best_first=False)] if sigma is None and which != "BE" else w
 
 
 def eigs(
@@ -98,7 +106,7 @@ def eigs(
     OPpart: str | None = None,
     rng: np.random.Generator | int | None = None,
 ) -> Any:
-    """k eigenpairs of A − λM, exactly as `scipy.sparse.linalg.eigs` documents them.
+    """k eigenpairs of A − λM, as `scipy.sparse.linalg.eigs` documents them.
 
     Parameters
     ----------
@@ -115,7 +123,7 @@ def eigs(
     >>> import numpy as np
     >>> from sparse_grqi import compat
     >>> compat.eigs(np.triu(np.ones((9, 9))) * np.arange(9), 2, return_eigenvectors=False)
-    array([8.+0.j, 7.+0.j])
+    array([7.+0.j, 8.+0.j])
     """
     common = A, k, M, sigma, which, v0, ncv, maxiter, tol
     others = {"Minv": Minv, "OPinv": OPinv, "OPpart": OPpart} | ({} if rng is None else {"rng": rng})
@@ -125,13 +133,75 @@ def eigs(
     )
     if not (plain and (result := _ours(general_result, _SCIPY_EIGS, common, others))):
         return _SCIPY_EIGS(*common, return_eigenvectors, **others)
-    w, V = result
+    wanted = Wanted(k, which, sigma, real=not np.iscomplexobj(A))
+    if wanted.real:
+        w, V = _in_conjugate_pairs(result, wanted, return_eigenvectors)
+    else:
+        w, V = result
+        if return_eigenvectors and sigma is not None and which != "SM" and w.imag.any():
+            wanted = Wanted(k, "LM", sigma)  # the order of convergence, in which the nearest lead
+        order = _ranked(w, wanted, best_first=return_eigenvectors)
+        w, V = w[order], V[:, order]
     if not return_eigenvectors:
         return w
     lengths = (
         np.ones(1) if M is None else np.sqrt(np.abs((V.conj() * (linalg.aslinearoperator(M) @ V)).sum(0)))
     )
     return w, V / np.where(lengths > 0, lengths, 1)
+
+
+def _ranked(w: Array, wanted: Wanted, best_first: bool) -> Array:
+    """The indices that sort eigenvalues by ``which``.
+
+    ARPACK leaves its Ritz values with the most wanted last. If it is asked for vectors, it takes the values
+    from a Schur form instead, where those that converged first lead: most often the most wanted.
+    """
+    merits = wanted.merit(wanted.image(w))
+    return np.argsort(-merits if best_first else merits, kind="stable")
+
+
+def _in_conjugate_pairs(result: Result, wanted: Wanted, has_vectors: bool) -> tuple[Array, Array]:
+    """The eigenpairs of a real pencil as ARPACK's real arithmetic gives them.
+
+    With ν = λ, or 1/(λ − σ), a pair with Im ν > 0 is followed by its exact conjugate. If k cuts a pair, SciPy
+    has k + 1 values; it sorts them with the most wanted first, with or without vectors, and drops the last.
+    """
+    w, V = result
+    sides = np.sign(wanted.image(w).imag)
+    if sides.sum() < 0:  # the conjugate of the whole answer is as good an answer
+        w, V, sides = w.conj(), V.conj(), -sides
+    groups = [[j] for j in range(len(w))]
+    if _can_be_paired(w, sides, result.error_bounds):
+        # Pairs that tie for the last place may all have come without their conjugates. The first get them.
+        groups, room = [], len(w)
+        for j in _ranked(w, wanted, best_first=True):
+            if sides[j] >= 0 and room > 0:
+                groups.append([j, j] if sides[j] else [j])
+                room -= len(groups[-1])
+    is_cut = sum(map(len, groups)) > len(w)
+    order = _ranked(w[[group[0] for group in groups]], wanted, best_first=has_vectors or is_cut)
+    columns = np.hstack([groups[place] for place in order])[: len(w)]
+    w, V, seconds = w[columns], V[:, columns], np.flatnonzero(columns[1:] == columns[:-1]) + 1
+    w[seconds], V[:, seconds] = w[seconds].conj(), V[:, seconds].conj()
+    return w, V
+
+
+def _can_be_paired(w: Array, sides: Array, bounds: Array) -> bool:
+    """Whether the conjugates of the values on the upper side can take the place of those on the lower.
+
+    Each lower one must mirror an upper one of its own. And no imaginary part may lie within the error: that
+    value may be real, and its conjugate no second eigenpair.
+    """
+    errors = np.where(np.isfinite(bounds), bounds, FIRST_ORDER * np.abs(w).max())
+    if (np.abs(w.imag) <= errors)[sides != 0].any():
+        return False
+    upper = w[sides > 0]
+    for j in np.flatnonzero(sides < 0):
+        gaps = np.abs(upper - w[j].conjugate())
+        if gaps.min() > errors[j] + FIRST_ORDER * abs(w[j]):
+            return False
+        upper = np.delete(upper, gaps.argmin())
+    return True
 
 
 def _ours(
@@ -162,7 +232,7 @@ def _is_regular(A: Any, k: Any, M: Any, sigma: Any, v0: Any, ncv: Any, tol: Any)
         and 0 < int(k) < n - 1
         and (M is None or getattr(M, "dtype", None) in dtypes)
         and (sigma is None or isinstance(sigma, Number))
-        and (v0 is None or np.shape(v0) == (n,))
+        and (v0 is None or (np.shape(v0) == (n,) and (dtype.kind == "c" or np.isrealobj(v0))))
         and (ncv is None or (isinstance(ncv, Integral) and int(k) + 1 < int(ncv)))
     )
 

@@ -39,6 +39,101 @@ def test_eigs_has_scipys_values_and_scale(sigma, mass):
     assert_allclose(np.sort(np.linalg.norm(V, axis=0)), np.sort(np.linalg.norm(their_V, axis=0)), rtol=1e-6)
 
 
+def _drawn(dtype, n=70):
+    """A full matrix with no structure. The real one has real eigenvalues among its conjugate pairs."""
+    parts = np.random.default_rng(1).standard_normal((2, n, n))
+    return sp.csr_array(parts[0] + 1j * parts[1] if dtype is complex else parts[0])
+
+
+HERMITIAN = sp.csr_array(A + 0.3j * (sp.eye_array(90, k=1) - sp.eye_array(90, k=-1)))
+GENERAL = {"symmetric": A, "hermitian": HERMITIAN, "real": _drawn(float), "complex": _drawn(complex)}
+
+
+@pytest.fixture
+def both(monkeypatch):
+    """Our answer, which must not be SciPy's passed on, and SciPy's from a basis that misses nothing."""
+
+    def both(name, matrix, k, has_mass, sigma, which, **how):
+        n = matrix.shape[0]
+        how |= {"M": M[:n, :n] if has_mass else None, "sigma": sigma, "which": which, "v0": SURE["v0"][:n]}
+        return getattr(compat, name)(matrix, k, **how), getattr(sla, name)(matrix, k, ncv=n, **how)
+
+    monkeypatch.setattr(compat, "_SCIPY_EIGSH", None)
+    monkeypatch.setattr(compat, "_SCIPY_EIGS", None)
+    return both
+
+
+def _upper(w):
+    return w.real + 1j * abs(w.imag)
+
+
+@pytest.mark.parametrize("which", ["LM", "SM", "LA", "SA"])
+@pytest.mark.parametrize("sigma", [None, 0.3])
+@pytest.mark.parametrize("has_mass", [False, True])
+def test_a_complex_eigsh_has_scipys_order(both, which, sigma, has_mass):
+    alone, theirs = both("eigsh", HERMITIAN, 4, has_mass, sigma, which, return_eigenvectors=False)
+    assert alone.dtype == theirs.dtype
+    assert_allclose(alone, theirs, atol=1e-11)
+    (w, V), _ = both("eigsh", HERMITIAN, 4, has_mass, sigma, which)
+    assert_allclose(w, theirs[::-1], atol=1e-11)
+    assert_allclose(HERMITIAN @ V, (M @ V if has_mass else V) * w, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "which"),
+    [(kind, which) for kind in GENERAL for which in ("LM", "SM", "LR", "SR")]
+    + [("real", "LI"), ("complex", "LI"), ("complex", "SI")],  # elsewhere, real eigenvalues tie
+)
+@pytest.mark.parametrize("sigma", [None, 0.3])
+@pytest.mark.parametrize(("k", "has_mass"), [(3, False), (4, True)])
+def test_eigs_without_vectors_has_scipys_order(both, kind, which, sigma, k, has_mass):
+    """Which of two conjugates SciPy puts first, or keeps, is an accident of its sorting."""
+    ours, theirs = both("eigs", GENERAL[kind], k, has_mass, sigma, which, return_eigenvectors=False)
+    assert ours.dtype == theirs.dtype
+    assert_allclose(*(map(_upper, (ours, theirs)) if kind == "real" else (ours, theirs)), atol=1e-9)
+
+
+@pytest.mark.parametrize("which", ["LM", "LR", "SI"])
+@pytest.mark.parametrize("sigma", [None, 0.3])
+def test_eigs_with_vectors_begins_with_the_most_wanted_or_the_nearest(both, which, sigma):
+    B = GENERAL["complex"]
+    (w, V), _ = both("eigs", B, 4, False, sigma, which)
+    alone = both("eigs", B, 4, False, sigma, which, return_eigenvectors=False)[1]
+    assert_allclose(w, alone[::-1] if sigma is None else alone[abs(alone - sigma).argsort()], atol=1e-9)
+    assert_allclose(B @ V, V * w, atol=1e-12)
+
+
+def _rotations(frequencies):
+    return sp.block_diag([[[-0.5, f], [-f, -0.5]] for f in frequencies], format="csr")
+
+
+@pytest.mark.parametrize("k", [3, 4])
+@pytest.mark.parametrize(
+    ("B", "sigma", "which"),
+    [
+        (_rotations(range(1, 21)), None, "LM"),
+        (_rotations(range(1, 21)), 0.3, "LM"),
+        (_rotations(range(1, 21)), None, "LR"),
+        (_rotations([*range(1, 11)] * 3), None, "LM"),
+    ],
+    ids=["simple", "shifted", "tied", "triple"],
+)
+def test_conjugates_are_exact_and_adjacent(B, sigma, which, k):
+    w, V = compat.eigs(B, k, sigma=sigma, which=which)
+    assert ((w if sigma is None else 1 / (w - sigma))[::2].imag > 0).all()
+    assert (w[1::2] == w[: k - 1 : 2].conj()).all() and (V[:, 1::2] == V[:, : k - 1 : 2].conj()).all()
+    assert_allclose(B @ V, V * w, atol=1e-12)
+    assert np.linalg.matrix_rank(V, 1e-6) == k
+
+
+def test_a_shift_on_an_eigenvalue_is_answered():
+    D = sp.diags_array(np.arange(90.0), format="csc")
+    with pytest.raises(RuntimeError, match="singular"):
+        sla.eigsh(D, 3, sigma=0)
+    assert_allclose(compat.eigsh(D, 3, sigma=0)[0], [0, 1, 2], atol=1e-14)
+    assert_allclose(compat.eigs(D, 3, sigma=0, return_eigenvectors=False), [2, 1, 0], atol=1e-14)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("name", ["eigs", "eigsh"])
 def test_the_precision_is_the_inputs(dtype, name):
@@ -72,6 +167,7 @@ def test_a_loose_tolerance_saves_products():
         {"k": 90},
         {"which": "XX"},
         {"ncv": 3},
+        {"v0": np.full(90, 1j)},
         {"maxiter": 1},
         {"maxiter": 0},
         {"M": sp.eye_array(3)},
