@@ -2,8 +2,19 @@
 
 One Krylov sequence holds a single vector of each eigenspace, which is how copies get lost. And it
 converges first at the corners of the spectrum's hull, which need not be what is wanted.
+
+So a second sequence runs outside the subspace, from a random s. Its latest vector is v = c(F)s for a known
+polynomial c, and an eigenvalue z with the unit left vector y has |yᴴs| = |yᴴv| / |c(z)| ≤ 1/|c(z)|. A region
+is cleared only by one of two pieces of evidence:
+
+1. |c| ≥ 10⁴√n on its whole edge. A random s has |yᴴs| that small about once in 10⁴ draws.
+2. The same test, on a Hermitian operator whose eigenvalues bound those of A, shows that the field of values
+   of A stays out of it (Bendixson's theorem). This serves where a line of eigenvalues lies along the edge.
+
+An eigenvalue that ties with the last one is a root of c just outside the edge, and only delays the first.
 """
 
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,7 +29,6 @@ from .wanted import Wanted
 
 _ROOMS = 30, 20  # vectors for complex and for real eigenvalues: restarts in less lose the far side of a hull
 _SAMPLES = 128  # points on the edge of the wanted region, several for each root of the polynomial
-_AFTER_TIE = 100  # once a tie shows, a better value gets as long again and this many products to show too
 _GLANCE = 300  # products for a look that starts beside what it seeks
 _OUTSIDE = 1e-3  # a pole on the real axis lies this far beyond the last value, relatively
 
@@ -63,7 +73,7 @@ class Lookout:
             return Finding(cleared=True)
         if transform.hermitian and v0 is None and self._lanczos_clears(wanted, transform, X, level, budget):
             return Finding(cleared=True)
-        space, has_tie = self._seeds.space(transform, v0, X, _ROOMS[self._seeds.is_real]), False
+        space = self._seeds.space(transform, v0, X, _ROOMS[self._seeds.is_real])
         for values, residuals in space.cycles(1):
             merits, sizes = self._seeds.merits(wanted, transform, values), np.abs(values)
             images = wanted.from_operator(values, transform.pole)
@@ -72,17 +82,16 @@ class Lookout:
             ranked = residuals <= FIRST_ORDER * np.maximum(sizes, floor)
             if len(better := np.flatnonzero(ranked & (excess > 0))):
                 return Finding(space.basis(better[np.argsort(-excess[better])[: wanted.k]]))
-            if (excess <= 0).all() and self._is_clear(space, wanted, transform, images, excess, level):
+            if (excess <= 0).all() and self._is_clear(space, wanted, transform, images, level):
                 return Finding(cleared=True)
-            if not has_tie and (ranked & (excess > -FIRST_ORDER * np.abs(images))).any():
-                # Nothing clears an edge that eigenvalues lie on.
-                has_tie, budget = True, min(budget, 2 * space.products + _AFTER_TIE)
             self._seeds.show("checking")
-            if space.products >= budget:
+            # No polynomial grows on a line that is filled with its roots.
+            fills_edge = len(values) > 2 and (np.abs(excess) < FIRST_ORDER * np.abs(images).max()).all()
+            if space.products >= budget or (fills_edge and not transform.hermitian):
                 break
             best, doubts = np.argsort(-merits)[: max((excess > 0).sum(), 1)], abs(wanted.weight) * residuals
             space.make_room(np.union1d(best, np.argmax(merits - doubts)), merits + doubts)
-        return Finding(cleared=has_tie)
+        return Finding()
 
     def _lanczos_clears(
         self, wanted: Wanted, transform: Transform, X: Array, level: float, budget: int
@@ -96,13 +105,7 @@ class Lookout:
         return is_clear(steps, *ends, len(X))
 
     def _is_clear(
-        self,
-        space: KrylovSchur,
-        wanted: Wanted,
-        transform: Transform,
-        images: Array,
-        excess: Array,
-        level: float,
+        self, space: KrylovSchur, wanted: Wanted, transform: Transform, images: Array, level: float
     ) -> bool:
         """Whether the search has amplified every point on the edge of the wanted region enough to see it.
 
@@ -112,8 +115,6 @@ class Lookout:
         graded = EPS * size >= FIRST_ORDER * self._pencil.sizes.typical
         if graded and transform.pole is None and wanted.which != "LM":
             return False  # rounding at the size of a penalty runs the low eigenvalues together
-        if not real and len(images) > 2 and (excess > -FIRST_ORDER * size).all():
-            return True  # all that is left lies on the edge
         for samples in (0, _SAMPLES):  # first only beside the Ritz values, which is cheap
             edge = wanted.edge(level, images, samples, real)
             if space.growth(wanted.to_operator(edge, transform.pole)).min() < needed:
@@ -122,23 +123,42 @@ class Lookout:
         return not (space.growth(dropped * (1 + BESIDE)) < needed).any()
 
     def _beside_the_hull(self, wanted: Wanted, transform: Transform, X: Array, level: float) -> Finding:
-        """Two more looks for a ranking by real part, at the flat sides of the hull that products reach last.
+        """Two more looks with no shift, at the flat sides of the hull that products reach last.
 
-        No eigenvalue is further right than those of the Hermitian part, whose vectors are the same if A is
-        normal. And real eigenvalues, which decide steady instabilities, show by inverting on the axis.
+        The eigenvectors of the Hermitian bound are those of A if that is normal. And real eigenvalues,
+        which decide steady instabilities, show by inverting on the axis.
         """
-        pencil = self._pencil
-        if wanted.shift is not None or wanted.which not in ("LR", "SR") or self._seeds.is_real:
+        if wanted.shift is not None or self._seeds.is_real:
             return Finding()
-        if pencil.M is None and pencil.has_adjoint:
-            part = transform._replace(apply=lambda X: (pencil.times_A(X) + pencil.adjoint.times_A(X)) / 2)
-            if (bound := self._look(wanted, part._replace(hermitian=True), X, level, self._budget)).cleared:
+        if (hermitian := self._hermitian_bound(wanted, transform, level)) is not None:
+            ranking, part, limit = hermitian
+            if (bound := self._look(ranking, part, X, limit, self._budget)).cleared:
                 return bound
             if bound.vectors is not None:
                 found = self._look(wanted, transform, X, level, _GLANCE, bound.vectors[:, 0]).vectors
                 if found is not None:
                     return Finding(found)
-        if not self._seeds.plan.affords_factors():
+        if wanted.which[1] != "R" or not self._seeds.plan.affords_factors():
             return Finding()
         inverted = self._seeds.inverted((level + _OUTSIDE * abs(level)) * (1 if wanted.which == "LR" else -1))
         return Finding(self._look(wanted, inverted, X, level, _GLANCE).vectors)
+
+    def _hermitian_bound(
+        self, wanted: Wanted, transform: Transform, level: float
+    ) -> tuple[Wanted, Transform, float] | None:
+        """An end of a Hermitian H, and a level that its eigenvalues pass if any of A passes the given one.
+
+        For Ax = λx and ‖x‖ = 1, xᴴHx is Re λ, Im λ or |λ|² if H is (A + Aᴴ)/2, (A − Aᴴ)/2i or AᴴA.
+        """
+        pencil, (end, measure) = self._pencil, tuple(wanted.which)
+        if pencil.M is not None or not pencil.has_adjoint or wanted.which == "SM":
+            return None
+        forward, backward = pencil.times_A, pencil.adjoint.times_A
+        apply = {
+            "R": lambda X: (forward(X) + backward(X)) / 2,
+            "I": lambda X: (forward(X) - backward(X)) / 2j,
+            "M": lambda X: backward(forward(X)),
+        }[measure]
+        dtype = np.complex128 if measure == "I" else transform.dtype
+        ranking = replace(wanted, which=end + "R")
+        return ranking, Transform(apply, None, dtype, True), level**2 if measure == "M" else level

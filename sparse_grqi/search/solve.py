@@ -172,22 +172,23 @@ class Search:
     def _searched(self, outcome: Outcome) -> Outcome:
         """With no inertia to count by, look for better eigenvalues outside the subspace."""
         self._run.history.show("checking")
-        n, fruitless = self._pencil.n, 0
+        n, scatters = self._pencil.n, False
         affordable = _LEAST_WORK / (self._pencil.entries + _ROW_WORK * n)
         budget = int(max(_PATIENCE * self._seeds.products, _LEAST_PRODUCTS, affordable))
         budget = min(budget, 2 * n + n * n // _DENSE_PRODUCTS) if n <= _DENSE else budget
         for _ in range(2 * self._wanted.k + 4):  # each round betters one value at least, or a pair of ties
             side = outcome.iterate.right
-            finding = Lookout(self._seeds, budget).overlooked(side, self._levels(outcome, _TIES[fruitless]))
+            finding = Lookout(self._seeds, budget).overlooked(side, self._levels(outcome, _TIES[scatters]))
             if finding.cleared:
                 return _checked(outcome, Check.SEARCHED)
             larger = None if finding.vectors is None else self._refined(np.hstack([side.X, finding.vectors]))
             if larger is None or not larger.converged:
                 break
             before, after = self._merits(outcome), self._merits(larger)
-            outcome, fruitless = larger, fruitless + (not (after > before + _TIES[0] * np.abs(before)).any())
-            if fruitless == len(_TIES):
-                return _checked(outcome, Check.SEARCHED)
+            outcome, scatters = larger, scatters or not (after > before + _TIES[0] * np.abs(before)).any()
+        self._is_stuck = True
+        if self._will_count:
+            return self._counted(outcome)
         if n <= _DENSE and (whole := self._dense()) and whole.converged:
             return whole
         why = "a second search could not rule out better ones; a sigma near those wanted makes it easier"

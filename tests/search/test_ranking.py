@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from helpers import errors, tridiagonal
+from helpers import errors, tau, tridiagonal
 from numpy.testing import assert_allclose
 
 import sparse_grqi as sg
@@ -109,3 +109,40 @@ def test_flat_vectors(n, shape):
     P = (edges + edges.T) / (edges + edges.T).sum(axis=1)[:, None]
     A = sp.csr_array(P + (0.1 * (edges - edges.T) if shape == "ring" else 0 * P))
     assert_allclose(sg.refine(A, np.float32(1 + 1e-7 * np.sin(j))).eigenvalues, 1, rtol=1e-13)
+
+
+def damped_string(n, c):
+    """In first-order form. All but its overdamped eigenvalues have the real part −c/2."""
+    return sp.block_array(
+        [[None, sp.eye_array(n)], [-tridiagonal(n) * 4096, -c * sp.eye_array(n)]], format="csr"
+    )
+
+
+@pytest.mark.parametrize(("sign", "which"), [(1, "LR"), (-1, "SR")])
+def test_a_line_of_ties_does_not_hide_an_overdamped_mode(sign, which):
+    slowest = -3 + np.sqrt(9 - 4096 * tau(80)[0])
+    result = sg.eigs(sign * damped_string(80, 6.0), 3, which=which)
+    assert_allclose(sign * result.eigenvalues.real, [slowest, -3, -3], rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_line_of_ties_that_cannot_be_cleared_is_not_called_clear():
+    with pytest.warns(sg.ConvergenceWarning, match="could not rule out|search did not converge"):
+        assert not sg.eigs(damped_string(1100, 6.0), 2, which="LR").converged
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sla.aslinearoperator])
+def test_copies_of_a_start_at_the_wrong_end_do_not_end_the_check(form):
+    A = sp.block_diag([sg.gallery.laplacian((48, 49)), 12 * np.eye(12) - 1], "csr")
+    v0 = np.zeros((A.shape[0], 2))
+    v0[-3:] = [[1, 1], [-1, 1], [0, -2]]
+    lowest = sg.gallery.laplacian_eigenvalues((48, 49))[0]
+    assert_allclose(sg.eigsh(form(A), 2, which="SA", v0=v0).eigenvalues, [0, lowest], atol=1e-13)
+
+
+def test_the_field_of_values_clears_a_line_of_ties():
+    turns = np.append(np.linspace(1, 2, 1100), [5.0, 6.0])
+    A = sp.csr_array(sp.kron(sp.diags_array(turns), [[0, 1], [-1, 0]]) - sp.eye_array(2204) / 4)
+    result = sg.eigs(A, 2, which="LR")
+    assert_allclose(result.eigenvalues.real, -0.25, rtol=1e-14)
+    assert "evidence" in result.message
