@@ -3,6 +3,7 @@
 import pytest
 from campaign.cases import Case
 from campaign.polynomials import PolynomialCase
+from campaign.traps import TrapCase
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,13 @@ def test_polynomials(first):
     reports = [PolynomialCase(seed).run() for seed in range(first, first + 100)]
     assert [report for report in reports if report.outcome not in ("right", "short")] == []
     assert sum(report.outcome == "short" for report in reports) <= 2
+
+
+@pytest.mark.parametrize("first", [0, pytest.param(20, marks=pytest.mark.slow)])
+def test_traps(first):
+    reports = [TrapCase(seed).run() for seed in range(first, 20 + 4 * first)]
+    assert [report for report in reports if report.outcome not in ("right", "short")] == []
+    assert sum(report.outcome == "short" for report in reports) <= len(reports) // 10
 
 
 def test_a_pole_that_moves_off_an_eigenvalue_stays_within_the_spectrum():

@@ -8,7 +8,7 @@ from ..engine.options import Options
 from ..linalg import SINGLE, Array, MatrixLike, blocks, matrices
 from ..linalg.polynomial import Polynomial
 from ..linalg.scaling import over, times
-from ..linalg.small import distances, overlap_order, phases
+from ..linalg.small import overlap_order, phases
 from ..problem.companion import Companion
 from ..problem.polynomial import Prepared, prepare_polynomial, unit_for
 from ..problem.prepare import Problem, prepare
@@ -19,7 +19,6 @@ from .starts import Given, as_array
 _NEW = 0.1  # a vector with less than this outside those of the same double root is one of them
 _SAME_ROOT = 0.1  # in the unit of λ: the distance within which double roots may be one
 _MAGNIFIED, _BETTER = 1e-3, 0.1  # from this backward error, a start is lifted in a scale that cuts it so far
-_MOVED = 0.5  # an eigenvalue further than this from its given value, relatively, may be another one
 _LOWER = 0.7  # the weight of the lower half of a double root, so that the upper half is taken first
 
 
@@ -51,8 +50,6 @@ class Lifted(Posed):
     columns: Array
     doubled: Array
     misfit: float
-    #: The eigenvalues that came with the columns, if the scale is so uneven that only they can be trusted.
-    named: Array | None
     balance: bool = True
 
     def next_in_sweep(self, A: MatrixLike, M: MatrixLike | None, options: Options, last: Given) -> Posed:
@@ -68,19 +65,10 @@ class Lifted(Posed):
                 f"a model has degree {prepared.terms.degree}, but the one before it has {old.degree}"
             )
         X = blocks.as_block(over(prepared.terms.scaling.columns, last.vectors[: old.n]))
-        return replace(
-            self, problem=prepared.linearised(self.problem.pencil.scaling.unit, X), given=last, named=None
-        )
+        return replace(self, problem=prepared.linearised(self.problem.pencil.scaling.unit, X), given=last)
 
     def shown(self, result: Result) -> Result:
-        """The judge measures angles in the working scale, in which a start's errors may outweigh it."""
-        result = self._of_columns(lowered(self.problem, result))
-        if self.named is None or not result.converged:
-            return result
-        if (distances(self.named, result.eigenvalues).min(axis=1) <= _MOVED * abs(self.named)).all():
-            return result
-        why = "the eigenvalues are far from those given, and scaling may have lost the start: call eigs"
-        return replace(result, converged=False, message=why)
+        return self._of_columns(lowered(self.problem, result))
 
     def _of_columns(self, result: Result) -> Result:
         p, chosen = self.columns.shape[1], np.arange(self.columns.shape[1])
@@ -140,8 +128,8 @@ def lifted(prepared: Prepared, given: Given, keeps_values: bool = False, name: s
     named, scales = None, None if scaling.rows is scaling.columns else scaling.columns
     if given.values is not None and scales is not None and scales.min() < SINGLE * scales.max():
         named = given.values[(given.values.imag != 0) | (given.values.real < 0)]  # others may be undamped
-    start = Given(times(companion.scaling.columns, Z), values, U)
-    return Lifted(problem, start, columns, doubled, roots.misfit, named)
+    start = Given(times(companion.scaling.columns, Z), values, U, named=named)
+    return Lifted(problem, start, columns, doubled, roots.misfit)
 
 
 def _unit_columns(value: object, name: str, n: int, scales: Array | None) -> Array:

@@ -37,6 +37,8 @@ class Given(NamedTuple):
     values: Array | None = None
     left: Any = None
     left_columns: Any = None
+    #: As for ``Start.named``, in the user's unit.
+    named: Array | None = None
 
 
 def _evened(X: Array) -> Array:
@@ -136,6 +138,7 @@ def begin(run: Run, given: Given) -> tuple[Iterate, Start]:
     X = columns if options.is_fixed else relaxed(pencil, columns)
     right = _first_side(run, pencil, X, "X", rough=options.tol is None and not options.is_fixed)
     start = plan.kind.start(right, columns)
+    start.named = None if given.named is None else given.named / pencil.scaling.unit
     if others is None or plan.kind.one_sided or not pencil.has_adjoint:
         return Iterate(right), start
     left = _first_side(run, pencil.adjoint, others, "left", real=right.X.dtype.kind != "c")

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..engine.call import opened
+from ..engine.followed import Modes, followed, projector
 from ..engine.judge import Outcome, judge
 from ..engine.options import Options
 from ..engine.plan import choose
 from ..engine.predict import Predictor
+from ..engine.rebalance import evened
 from ..engine.report import report, warn_if_short
 from ..engine.reuse import Reuse
 from ..engine.routes import iterate
@@ -75,8 +77,9 @@ class _Sweep:
         self._options, self._last = options, given
         self._predictors, self._reuse = (Predictor(), Predictor()), Reuse()
         self._posed: Posed | None = None
-        #: Which modes were apart from all others in the last model, so that their vectors were defined.
-        self._simple: Array | None = None
+        self._modes: Modes | None = None
+        #: The last right and left eigenvectors that converged, which show the scale that the next ones need.
+        self._sides: tuple[Array, Array | None] | None = None
 
     def results(self, problems: Iterable[Any]) -> Iterator[Result]:
         for model in problems:
@@ -86,7 +89,7 @@ class _Sweep:
             yield result
 
     def _step(self, A: MatrixLike, M: MatrixLike | None) -> Result:
-        options, simple = self._options, self._simple
+        options, modes = self._options, self._modes
         with opened(A, M, options) as call:
             if self._posed is None:
                 self._posed = pose(A, M, options, agreed(options.solver, self._last))
@@ -94,17 +97,21 @@ class _Sweep:
                 self._posed = self._posed.next_in_sweep(A, M, options, self._last)
             problem, last = self._posed.problem, self._posed.given
             self._last = last
+            if self._sides is not None and not problem.pencil.linearisation:
+                problem = evened(problem, *self._sides)
             plan = choose(problem, call, self._reuse.candidate(problem.pencil, options))
             right, left = (
                 one.predict(X) for one, X in zip(self._predictors, (last.vectors, last.left), strict=True)
             )
             ahead = last if right is last.vectors else Given(right, None, left)
             run, outcome = iterate(plan, partial(refine_start, ahead))
+            outcome = followed(outcome, modes)
             if self._is_short(outcome) and ahead is not last:
                 run, outcome = iterate(run.plan, partial(refine_start, last), run.history.steps)
-            if self._is_short(outcome) and simple is not None:
-                outcome = self._one_by_one(run, outcome)
-            result = report(run, outcome, judge(outcome, None if simple is None else (last.vectors, simple)))
+                outcome = followed(outcome, modes)
+            if self._is_short(outcome) and modes is not None:
+                outcome = followed(self._one_by_one(run, outcome), modes)
+            result = report(run, outcome, judge(outcome))
             self._reuse.record(run.plan, len(result.eigenvalues))
             self._remember(run, outcome, result)
             return self._posed.shown(result)
@@ -133,7 +140,7 @@ class _Sweep:
         """Keep the columns that name the modes."""
         pairs, names, old = outcome.judgement.pairs, result.eigenvectors.copy(), self._last.vectors
         simple = pairs.are_simple() & outcome.converged
-        continued = self._simple is not None and len(self._simple) == len(simple)
+        continued = self._modes is not None and len(self._modes.simple) == len(simple)
         for group in pairs.copies() if continued and outcome.converged else ():
             if len(group) > 1:  # at a crossing any basis is right, so the old vectors keep their names
                 basis, before = (over(run.plan.pencil.scaling.columns, X[:, group]) for X in (names, old))
@@ -144,6 +151,11 @@ class _Sweep:
         spans = (names, None) if run.plan.kind.one_sided else result._spans
         for predictor, span in zip(self._predictors, spans, strict=True):
             predictor.record(span, continued and result.converged)
-        if spans[0] is not names and are_nearly_parallel(names):
+        if not outcome.converged and are_nearly_parallel(names):  # lost columns have run into one mode
+            names = old
+        elif spans[0] is not names and are_nearly_parallel(names):
             names, simple = spans[0].copy(), np.zeros_like(simple)
-        self._last, self._simple = Given(names, None, spans[1] if result.converged else None), simple
+        if outcome.converged and not run.plan.kind.one_sided:
+            self._sides = names, None if pairs.left is None else pairs.left.copy()
+        self._last = Given(names, None, spans[1] if result.converged else None)
+        self._modes = Modes(names, simple, projector(outcome.judgement) if outcome.converged else None)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..accuracy.dropped import is_harmless
 from ..accuracy.general import general_pairs
 from ..accuracy.inertia import Window, lacking
 from ..accuracy.pairs import Pairs
@@ -20,9 +21,9 @@ from ..accuracy.side import Side
 from ..errors import Breakdown
 from ..linalg import EPS, FIRST_ORDER, LAST_DIGIT, SETTLED, TINY, Array, blocks
 from ..linalg.scaling import over
-from ..linalg.small import least_singular_value
+from ..linalg.small import least_singular_value, nearest_order
 from ..methods.base import Iterate
-from ..methods.start import NEAR, BasisStart, FinishedStart, Start
+from ..methods.start import BasisStart, FinishedStart, Start
 from ..methods.stopping import Stop
 from ..problem.prepare import Problem
 from ..shifted.shifts import Shifts
@@ -31,6 +32,7 @@ from .bounding import bounded_definite, solves_with, unconverged
 _BASES, _VECTORS = 4, 30  # the local backward errors allowed, in multiples of the aim: eig(T) adds its own
 _UNSOLVED = 1e-3  # SETTLED where only the residual is known, which overstates the angle by the stiffness
 _ZERO = 64  # an eigenvalue within this many roundings of zero has no digits to ask for
+_AGREEMENT = 1e-12  # two computations that agree so far, relatively, differ only in the last four digits
 _MASSLESS = 1e-3 * EPS  # a vector with less of M's size than this cannot be told from an infinite one
 
 
@@ -45,6 +47,9 @@ class Fault(Enum):
     NO_LEFT_SIDE = auto()
     MISFIT = auto()
     ILL_CONDITIONED = auto()
+    UNCONFIRMED = auto()
+    OTHER_VALUES = auto()
+    ASYMMETRIC = auto()
     INCOMPLETE = auto()
     UNCHECKED = auto()
     LOST = auto()
@@ -94,15 +99,10 @@ class Verdict(NamedTuple):
     lost: tuple[int, ...] = ()
 
 
-def judge(outcome: Outcome, modes: tuple[Array, Array] | None = None) -> Verdict:
-    """In a sweep, ``modes`` are the last model's vectors, and which of them had simple eigenvalues."""
+def judge(outcome: Outcome) -> Verdict:
     if outcome.lost:
         return Verdict(Fault.LOST, lost=outcome.lost)
-    verdict = outcome.judgement.verdict(outcome.coverage)
-    continued = modes is not None and outcome.converged and len(modes[1]) == len(outcome.iterate.right.T)
-    if modes and continued and (mixed := outcome.judgement.mixed(*modes)):
-        return Verdict(Fault.MIXED, verdict.missing, mixed)
-    return verdict
+    return outcome.judgement.verdict(outcome.coverage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,8 @@ class Judgement(ABC):
     """An iterate under examination. Nothing is computed before it is asked for.
 
     ``one_sided`` says that the structure gives the left subspace. ``shifts`` can solve with the problem.
-    ``alone_in`` is an interval that holds no eigenvalues but the iterate's.
+    ``alone_in`` is an interval that holds no eigenvalues but the iterate's. ``repeated`` are its eigenvalues
+    as a second computation gave them, which stand in for a left side if an operator has no adjoint.
     """
 
     problem: Problem
@@ -120,6 +121,7 @@ class Judgement(ABC):
     tol: float | None
     shifts: Shifts | None
     alone_in: tuple[float, float] | None = None
+    repeated: Array | None = None
 
     @cached_property
     @abstractmethod
@@ -144,8 +146,10 @@ class Judgement(ABC):
         errors = np.maximum(self.pairs.errors, self.pairs.backward_errors)
         if not (errors.max() <= _VECTORS * self.aim and self.pairs.duality.max() <= self.aim / FIRST_ORDER):
             return Fault.MISFIT
-        if self.left is None:  # an operator without an adjoint, for which there are no bounds to ask
-            return None
+        if not self.start.has_its_values(self.pairs.values):
+            return Fault.OTHER_VALUES
+        if self.left is None:
+            return None if self._is_confirmed() else Fault.UNCONFIRMED
         if self._is_hopeless(self.left) or self._is_infinite():
             return Fault.ILL_CONDITIONED
         return None if self._are_settled(self.left).all() else Fault.INACCURATE
@@ -153,19 +157,17 @@ class Judgement(ABC):
     def verdict(self, coverage: Coverage) -> Verdict:
         if self.fault is not None:
             return Verdict(self.fault)
+        if not self._keeps_its_digits:
+            return Verdict(Fault.ASYMMETRIC)
         if coverage.check is not Check.COUNTED:
             return Verdict(Fault.UNCHECKED if coverage.check is Check.FAILED else None)
         missing = sum(abs(lacking(window, self.iterate.right.T)) for window in coverage.windows)
         return Verdict(Fault.INCOMPLETE if missing else None, missing)
 
-    def mixed(self, before: Array, were_simple: Array) -> tuple[int, ...]:
-        """The columns with simple eigenvalues that have turned too far from ``before`` to keep a name."""
-        pencil = self.problem.pencil
-        X, Y = (over(pencil.scaling.columns, block) for block in (before, self.pairs.right))
-        MX, MY = map(pencil.times_M, (X, Y)) if self.pairs.left is self.pairs.right else (X, Y)
-        lengths = np.sqrt(np.abs(blocks.column_dots(X, MX) * blocks.column_dots(Y, MY)))
-        turned = np.abs(blocks.column_dots(MX, Y)) < NEAR * lengths
-        return tuple(np.flatnonzero(turned & were_simple & self.pairs.are_simple()).tolist())
+    @cached_property
+    def _keeps_its_digits(self) -> bool:
+        """Whether the eigenvalues, computed with the symmetry made exact, are those of the input."""
+        return is_harmless(self.problem.pencil, self.pairs, self.aim, self.start.own)
 
     @property
     def aim(self) -> float:
@@ -198,6 +200,19 @@ class Judgement(ABC):
             return bounded | zero | (pairs.corrections <= wanted)
         allowed = np.maximum(max(_UNSOLVED, wanted) * sizes, rounding * (sizes <= rounding))
         return bounded | zero | (self._first_order_moves(left) <= allowed)
+
+    @property
+    def disagreement(self) -> Array:
+        """How far each eigenvalue is from that of the second computation."""
+        values = self.pairs.values
+        if self.repeated is None:
+            return np.full(len(values), np.inf)
+        return np.abs(values - self.repeated[nearest_order(values, self.repeated)])
+
+    def _is_confirmed(self) -> bool:
+        """With no left vectors nothing bounds the condition, so two computations must agree."""
+        allowed = _AGREEMENT * np.abs(self.pairs.values) + _ZERO * self.pairs.noise
+        return bool((self.disagreement <= allowed * self.aim / self.problem.pencil.aim()).all())
 
     def _is_hopeless(self, left: Side) -> bool:
         """Whether no digit is certain, as the two sides are orthogonal."""
@@ -258,7 +273,8 @@ class Joint(Judgement):
 
     @cached_property
     def fault(self) -> Fault | None:
-        return next((part.fault for part in self.parts if part.fault is not None), None)
+        faults = (part.fault for part in self.parts if part.fault is not None)
+        return next(faults, None if self.start.has_its_values(self.pairs.values) else Fault.OTHER_VALUES)
 
     @cached_property
     def pairs(self) -> Pairs:

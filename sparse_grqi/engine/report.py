@@ -34,6 +34,10 @@ _FAULTS = {
     Fault.NO_LEFT_SIDE: "the right subspace converged",
     Fault.MISFIT: "the subspaces settled, but the eigenvectors on their two sides do not fit",
     Fault.ILL_CONDITIONED: "the residuals are small, but the eigenvalues are too ill-conditioned to trust",
+    Fault.UNCONFIRMED: "the residuals are small, but the eigenvalues {doubt}",
+    Fault.OTHER_VALUES: "the eigenvalues are far from those given; scaling may have lost them: call eigs",
+    Fault.ASYMMETRIC: "the input lacks its symmetry by enough to move the eigenvalues: make the symmetry "
+    "exact, or solve it as it is, with eigs or structure='general'",
     Fault.INCOMPLETE: "the eigenpairs are accurate, but {missing} wanted eigenvalues were not found",
     Fault.UNCHECKED: "the eigenpairs are accurate, but may not be the ones wanted: {why}",
     Fault.LOST: _LOST.format("no eigenvector is near the last one"),
@@ -117,7 +121,10 @@ def _message(run: Run, outcome: Outcome, verdict: Verdict) -> str:
     words = _STOPS[stop].format(outcome.detail, maxiter=run.options.maxiter or MAXITER)
     if verdict.fault in _FAULTS:
         lost, why = ", ".join(map(str, verdict.lost)), outcome.coverage.why_failed
-        words = _FAULTS[verdict.fault].format(missing=verdict.missing, why=why, lost=lost)
+        moves = outcome.judgement.disagreement.max(initial=0) if verdict.fault is Fault.UNCONFIRMED else 0.0
+        doubt = f"move by {moves * abs(pencil.scaling.unit):.0e} when they are computed again"
+        doubt = doubt if moves < np.inf else "could not be confirmed by computing them again"
+        words = _FAULTS[verdict.fault].format(missing=verdict.missing, why=why, lost=lost, doubt=doubt)
     elif verdict.fault is None and stop not in (Stop.AS_ASKED, Stop.MEASURED):
         words = "converged"
         if pencil.precision > EPS:

@@ -12,7 +12,7 @@ from ..problem.prepare import Problem, prepare
 from ..result import Step
 from ..solvers.choose import WITHOUT_FACTORS, blas_threads
 from .call import History
-from .judge import Outcome
+from .judge import Fault, Outcome, judge
 from .plan import RESCALINGS, Plan, Route
 from .rebalance import rebalanced_start
 from .run import Run
@@ -38,7 +38,21 @@ class Attempt(NamedTuple):
 
     def prepared_again(self, definite: bool, balance: bool = True) -> Problem:
         call = self.run.plan.call
-        return prepare(call.A, call.M, call.options.structure, definite, balance)
+        structure = call.options.structure if self.route.problem.symmetry else "general"
+        return prepare(call.A, call.M, structure, definite, balance)
+
+
+def _is_asymmetric(outcome: Outcome) -> bool:
+    return judge(outcome).fault is Fault.ASYMMETRIC
+
+
+def as_given(last: Attempt) -> Route | None:
+    """What was dropped to make a symmetry exact moves the eigenvalues, so it is kept."""
+    plan, ending = last.run.plan, last.ending
+    may_be_general = not (plan.pencil.rest.is_stated or plan.call.options.complete)
+    if not (isinstance(ending, Outcome) and may_be_general and _is_asymmetric(ending)):
+        return None
+    return Route(prepare(plan.call.A, plan.call.M, "general"), has_room=last.route.has_room)
 
 
 def indefinite_mass(last: Attempt) -> Route | None:
@@ -88,7 +102,7 @@ def no_balancing(last: Attempt) -> Route | None:
 
 
 #: After each attempt, the first of these that applies gives the next route.
-ROUTES = indefinite_mass, no_memory, wary_restart, better_scale, no_balancing
+ROUTES = as_given, indefinite_mass, no_memory, wary_restart, better_scale, no_balancing
 
 
 def _is_free(last: Attempt) -> bool:
@@ -115,7 +129,9 @@ def iterate(plan: Plan, work: Callable[[Run], Outcome], earlier: Sequence[Step] 
             run = Run(plan, options, history)
             try:
                 ending: Outcome | BaseException = (outcome := work(run))
-                best = (run, outcome) if best is None or outcome.converged else best
+                best = (
+                    (run, outcome) if best is None or outcome.converged or _is_asymmetric(best[1]) else best
+                )
             except _OBSTACLES as obstacle:
                 if obstacle is history.raised or isinstance(obstacle, TooLarge):
                     raise

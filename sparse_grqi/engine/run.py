@@ -1,14 +1,17 @@
 """A start refined along one route: by levels, on one side if a structure allows, by each method in turn."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..accuracy.quotient import measure
 from ..accuracy.side import side_by_side
-from ..errors import log
-from ..linalg import FLOOR, SETTLED, Array, blocks
+from ..errors import Breakdown, log
+from ..linalg import FLOOR, SETTLED, Array, blocks, matrices
 from ..methods.base import Goal, Iterate
 from ..methods.loop import loop
 from ..methods.start import Start
@@ -23,6 +26,7 @@ from .options import Options
 from .plan import Plan, Route
 from .slices import WIDE, in_slices
 
+_DISTURBED = 1e4  # times the aim: enough that a second computation keeps none of the first one's errors
 MAXITER = 40  # a good start needs under five steps, and a stall is noticed in three
 
 
@@ -33,6 +37,8 @@ class Run:
     history: History
     #: From how many columns it slices.
     wide: float = WIDE
+    #: False for a run that is itself the second computation of another's eigenvalues.
+    confirms: bool = True
 
     @property
     def steps_left(self) -> int:
@@ -148,6 +154,8 @@ class Run:
             outcome = Outcome(self.judged(best, start, one_sided), method.name, stop, detail)
             if stop is Stop.CALLBACK or not goal.angle or outcome.converged:
                 return outcome
+            if outcome.judgement.fault is Fault.UNCONFIRMED:
+                return self._confirmed(outcome) if self.confirms else outcome
             log.info("%s fell short: %s, %s", method.name, outcome.judgement.fault, stop)
             departed |= stop is Stop.DEPARTED
             misled = outcome.judgement.fault in (Fault.AMBIGUOUS, Fault.ILL_CONDITIONED)
@@ -157,6 +165,21 @@ class Run:
                 break
         if departed and outcome.iterate.right.errors.max() > FLOOR:
             return Outcome(self.judged(best, start, one_sided), outcome.method, Stop.DEPARTED)
+        return outcome
+
+    def _confirmed(self, outcome: Outcome) -> Outcome:
+        """The outcome with its eigenvalues computed again, from its basis X plus a random error.
+
+        An eigenvalue's error is yᴴr for its left vector y, which an operator without an adjoint hides. The
+        second computation ends with another residual r, so the two differ by about that error.
+        """
+        X, aim = outcome.iterate.right.X, outcome.judgement.aim
+        errors = min(_DISTURBED * aim, aim**0.5) * matrices.probes(*X.shape) * np.sqrt(np.mean(abs(X) ** 2))
+        run = replace(self.silent(maxiter=None), confirms=False)
+        with suppress(Breakdown):
+            second = run._by_each_method(*run.begun(X + errors), False).judgement
+            if second.fault is Fault.UNCONFIRMED:
+                return outcome._replace(judgement=replace(outcome.judgement, repeated=second.pairs.values))
         return outcome
 
 

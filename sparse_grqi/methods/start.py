@@ -9,13 +9,14 @@ from ..accuracy.quotient import measure
 from ..accuracy.side import Side
 from ..linalg import SINGLE, Array, blocks
 from ..linalg.scaling import times
-from ..linalg.small import least_singular_value
+from ..linalg.small import distances, least_singular_value
 from ..problem.pencil import Pencil
 
 NEAR = 0.5**0.5  # within 45° an eigenspace holds most of every direction of the start, and is the one meant
 _CLOSE = 0.99  # the cosine of 8°: so near, no other eigenspace is a rival
 _CLEAN = 1e-3  # a start within this angle of an eigenspace is not there by chance
 _MATCHED = 1e-2  # the same for single entries, which are ten times rougher
+_MOVED = 0.5  # an eigenvalue further than this from its given value, relatively, may be another one
 _UNLIKE = 0.7  # two projections of a unit vector that differ by this are 45° apart
 
 
@@ -28,6 +29,8 @@ class Start(ABC):
 
     #: A complex start this near to its own conjugate stands for a real subspace.
     real_within: float
+    #: The eigenvalues that came with the columns, if the scale is so uneven that only they can be trusted.
+    named: Array | None = None
 
     def __init__(self, side: Side, columns: Array, purified: bool = False, own: bool = False) -> None:
         self.columns, self.purified, self.own = columns, purified, own
@@ -52,6 +55,11 @@ class Start(ABC):
     def is_ambiguous(self, right: Side, left: Side) -> bool:
         """Whether other eigenspaces may be as near to the user's columns, if none were added to them."""
         return not self.own and len(self.coordinates) == len(right.T) and self._has_rivals(right, left)
+
+    def has_its_values(self, values: Array) -> bool:
+        """Angles are measured in the working scale, in which a start's errors may outweigh it."""
+        named = self.named
+        return named is None or bool((distances(named, values).min(axis=1) <= _MOVED * abs(named)).all())
 
     def overlaps(self, side: Side) -> Array:
         """The first basis in the side's coordinates. The judge asks for the same side's several times."""

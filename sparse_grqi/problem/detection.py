@@ -15,6 +15,7 @@ from ..linalg.sizes import row_sizes
 from .structure import EHermitian, ESkewHermitian, Structure, Symmetry
 
 _ROUNDINGS, _SINGLE_ROUNDINGS = 256, 32  # the asymmetry that assembly leaves in a row: double, and single
+_LAST_BITS = 8  # roundings of an entry: those of a sum over the elements at a node, if little cancels
 _STATED = 4  # a stated symmetry may be off by so many square roots of a rounding, as a computed inverse is
 _NOISES = 30  # an operator's asymmetry is put down to its noise if it is within this many times that
 _CLEARLY = 1e3  # a look at samples or at products turns away only what is this far beyond the tolerance
@@ -37,6 +38,8 @@ class Tolerance(NamedTuple):
 
     own: float
     typical: float = 0.0
+    #: The rounding unit of its entries.
+    unit: float = EPS
 
 
 class Conformed(NamedTuple):
@@ -46,6 +49,8 @@ class Conformed(NamedTuple):
     rest: Matrix = None
     #: For an operator, its relative distance from the symmetry.
     asymmetry: float = 0.0
+    #: The asymmetry, beside the size of a row, that its rounding is seen to leave.
+    rounding: float = 0.0
 
 
 def tolerance(unit: float, noise: float, stated: bool = False, one_unit: bool = False) -> Tolerance:
@@ -55,8 +60,8 @@ def tolerance(unit: float, noise: float, stated: bool = False, one_unit: bool = 
     """
     roundings = max((_ROUNDINGS if unit == EPS else _SINGLE_ROUNDINGS) * unit, _NOISES * noise)
     if not stated:
-        return Tolerance(roundings)
-    return Tolerance(max(_STATED * unit**0.5, roundings), roundings * one_unit)
+        return Tolerance(roundings, 0.0, unit)
+    return Tolerance(max(_STATED * unit**0.5, roundings), roundings * one_unit, unit)
 
 
 def _named(name: str, n: int) -> Symmetry:
@@ -142,8 +147,9 @@ def _conforming(
         if isinstance(matrix, Full) and E is None:
             # A slight asymmetry leaves under EXACT of a row in a residual, and is not worth a copy.
             slight = asymmetry <= EXACT * matrix.shape[0] ** 0.5
-            exact, rest, _ = Conformed(matrix) if slight else _dense_mean(matrix, parity)
-            return Conformed(exact.as_hermitian() if parity > 0 else exact, rest)
+            mean, rest = (matrix, None) if slight else _dense_mean(matrix, parity)
+            # Dense matrices come from long sums, whose errors are as large as a rounding of each row.
+            return Conformed(mean.as_hermitian() if parity > 0 else mean, rest, rounding=allowed.unit)
         return Conformed(_with_adjoint(matrix, symmetry, sign), None, asymmetry)
     if matrix.nnz > _LARGE and not _may_be_symmetric(matrix, E, parity, allowed):
         return None
@@ -158,18 +164,43 @@ def _conforming(
         return Conformed(matrix)
     if exact is None:
         return None
+    rounding = evident_rounding(congruence.matrix(turned, 1.0), congruence.matrix(exact, 1.0), allowed.unit)[
+        0
+    ]
     exact = exact if E is None else matrices.as_matrix(symmetry.inverse @ exact, "A")
-    if np.may_share_memory(exact.indptr, matrix.indptr):
-        return Conformed(exact, matrices.with_data(matrix, matrix.data - exact.data))
-    return Conformed(exact, matrices.as_matrix(matrix - exact, "A"))
+    return Conformed(exact, _difference(matrix, exact), rounding=rounding)
 
 
-def _dense_mean(matrix: Full, sign: int) -> Conformed:
+def _difference(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
+    if np.may_share_memory(first.indptr, second.indptr):
+        return matrices.with_data(first, first.data - second.data)
+    return matrices.as_matrix(first - second, "A")
+
+
+def evident_rounding(matrix: sp.csr_array, mean: sp.csr_array, unit: float) -> tuple[float, float]:
+    """The largest |aᵢⱼ − meanᵢⱼ| / √(sᵢsⱼ), for rows of size s: of those that are roundings, and of all.
+
+    A difference is evidently a rounding if it lies in the last bits of its own entry's real or imaginary
+    part. An entry whose terms have cancelled has errors of the same size, in all of its bits. So the first
+    number says how much asymmetry the matrix's assembly leaves; a larger one was put there on purpose.
+    """
+    rest, weights = _difference(matrix, mean), np.maximum(row_sizes(mean, True), TINY) ** -0.5
+    rows = np.repeat(np.arange(rest.shape[0], dtype=np.int32), np.diff(rest.indptr))
+    if not len(some := np.flatnonzero(rest.data)):
+        return 0.0, 0.0
+    rows, columns = rows[some], rest.indices[some]
+    own = matrix.data[some] if rest.indptr is matrix.indptr else matrix[rows, columns]
+    errors, own = (np.abs([part.real, part.imag]) for part in (rest.data[some], own))
+    relative = errors * weights[rows] * weights[columns]
+    return float(relative.max(where=errors <= _LAST_BITS * unit * own, initial=0)), float(relative.max())
+
+
+def _dense_mean(matrix: Full, sign: int) -> tuple[Full, Matrix]:
     total = np.zeros(matrix.shape, matrix.dtype)
     matrix.add_to(total, 0.5)
     matrix.H.add_to(total, 0.5 * sign)
     rest = matrix - (mean := Full(total))
-    return Conformed(mean, Operator(rest.matmat, rest.rmatmat, matrix.dtype, len(total)))
+    return mean, Operator(rest.matmat, rest.rmatmat, matrix.dtype, len(total))
 
 
 def _asymmetry(matrix: Matrix, E: Matrix, sign: int) -> float:

@@ -1,6 +1,7 @@
 """The pencil A − λM in its working scale: products, adjoints and exact residuals."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +16,22 @@ from ..linalg.threads import over_rows
 from ..solvers.base import System
 
 
+class Dropped(NamedTuple):
+    """What was taken from A and M to make their symmetry exact."""
+
+    A: Matrix = None
+    M: Matrix = None
+    #: The asymmetry, beside the size of a row, that rounding accounts for.
+    rounding: float = 0.0
+    #: Whether the user stated the symmetry, and so asked for the problem without it.
+    is_stated: bool = False
+
+
 class Pencil(System):
     """``definite`` says that A and M are Hermitian and M is positive semidefinite.
 
     ``norms`` are ‖A‖₁ and ‖M‖₁ with ``scaling.a`` and ``scaling.m`` applied, but not the diagonal scales.
     They serve the backward errors that users see, and decide nothing else.
-    ``rest`` is what was taken from A and M to make their symmetry exact.
     """
 
     why_singular = SINGULAR_PENCIL
@@ -34,7 +45,7 @@ class Pencil(System):
         norms: tuple[float, float],
         scaling: Scaling,
         precision: float = EPS,
-        rest: tuple[Matrix, Matrix] = (None, None),
+        rest: Dropped = Dropped(),  # noqa: B008
     ) -> None:
         super().__init__(A, M, hermitian, precision)
         self.definite, self.norms, self.scaling, self.rest = definite, norms, scaling, rest
@@ -147,7 +158,7 @@ class Pencil(System):
     def unseen(self, X: Array, values: Array) -> Array | None:
         """What the residuals of these pairs leave out: the rest, or the noise of an operator."""
         total = None
-        for matrix, rest, factor in zip((self.A, self.M), self.rest, (1.0, -values), strict=True):
+        for matrix, rest, factor in zip((self.A, self.M), self.rest[:2], (1.0, -values), strict=True):
             if rest is not None or not matrices.has_entries(matrix):
                 part = matrices.product_noise(matrix, X) if rest is None else matrices.apply(rest, X)
                 total = part * factor if total is None else total + part * factor

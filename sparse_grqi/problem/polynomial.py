@@ -16,6 +16,7 @@ from ..linalg.sizes import row_sizes
 from ..solvers.terms import Linearisation, Terms
 from .balancing import equilibrate, unit_masses
 from .companion import Companion, Survey, TermSymmetry
+from .detection import evident_rounding
 from .prepare import Problem, noise_of
 from .structure import Structure
 
@@ -139,7 +140,15 @@ def _symmetries(A: Matrix, noise: float) -> set[str]:
         image = (X / roots).T @ matrices.apply(A, X / roots)
         turned, allowed = image.T, _NOISES * max(noise, EPS) * len(X) ** 0.5
     images = {"symmetric": turned, "hermitian": turned.conj(), "skew": -turned.conj()}
-    return {name for name, other in images.items() if (abs(image - other) <= allowed).all()}
+    names = {name for name, other in images.items() if (abs(image - other) <= allowed).all()}
+    return {name for name in names if _only_rounding_differs(A, name)} if sp.issparse(A) else names
+
+
+def _only_rounding_differs(A: sp.csr_array, name: str) -> bool:
+    """A loss or a cross-coupling can be below the rounding of a stiff row, and still move its low modes."""
+    turned = {"symmetric": A.T, "hermitian": A.T.conj(), "skew": -A.T.conj()}[name]
+    evident, largest = evident_rounding(A, matrices.as_matrix((A + turned) / 2, "A"), EPS)
+    return largest <= _ROUNDINGS * evident
 
 
 def _adjoint(A: Matrix, kind: set[str]) -> Matrix | None:

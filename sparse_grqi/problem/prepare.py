@@ -17,7 +17,7 @@ from ..linalg.scaling import Scaling, range_factor
 from ..linalg.threads import serial_blas
 from .balancing import equilibrate, unit_masses
 from .detection import resolve, tolerance
-from .pencil import Pencil
+from .pencil import Dropped, Pencil
 from .structure import Structure, Symmetry
 
 _NOISIEST = 1e-2  # an operator that is further than this from linear leaves no digit to refine
@@ -33,9 +33,9 @@ class Problem(NamedTuple):
         """The same problem in another working scale."""
         old, factors = self.pencil, (step.a, step.m)
         A, M = map(step.matrix, (old.A, old.M), factors)
-        rest_A, rest_M = map(step.matrix, old.rest, factors)
+        rest_A, rest_M = map(step.matrix, old.rest[:2], factors)
         norms = old.norms[0] * abs(step.a), old.norms[1] * abs(step.m)
-        scaling, rest = old.scaling.then(step), (rest_A, rest_M)
+        scaling, rest = old.scaling.then(step), old.rest._replace(A=rest_A, M=rest_M)
         pencil = Pencil(A, M, old.hermitian, old.definite, norms, scaling, old.precision, rest)
         return Problem(pencil, self.symmetry and self.symmetry.scaled(step, pencil.n))
 
@@ -57,7 +57,9 @@ def prepare(
     stated = isinstance(structure, str) and structure == "hermitian"
     tolerances = [tolerance(*errors, stated, M is None) for errors in zip(units, noises, strict=True)]
     symmetry, *parts = resolve(structure, A, M, tolerances, congruence)
-    (A, M), rest, asymmetries = zip(*parts, strict=True)
+    (A, M), (rest_A, rest_M), asymmetries, roundings = zip(*parts, strict=True)
+    is_stated = not isinstance(structure, str) or structure != "auto"
+    rest = Dropped(rest_A, rest_M, max(roundings + units * is_stated), is_stated)
 
     hermitian = symmetry is not None and symmetry.name == "hermitian"
     sign = _definiteness(M, congruence, max(units[1], noises[1])) if hermitian and definite else 0

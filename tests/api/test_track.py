@@ -96,3 +96,19 @@ def test_running_out_of_steps_loses_no_mode():
     models = [sg.gallery.laplacian(60) + sp.diags_array(t * np.linspace(0, 1, 60)) for t in (0, 1e-4, 2e-4)]
     with pytest.warns(sg.ConvergenceWarning, match="maxiter=1 was reached"):
         assert not any(result.lost for result in sg.track(models, sines(60, [1, 2]), maxiter=1))
+
+
+@pytest.mark.parametrize("modes", [[1, 2], [3], [4, 1, 2]])
+def test_modes_with_nearly_parallel_right_vectors_keep_their_columns(modes):
+    n, speeds = 50, np.arange(24) / 64
+    results = sg.track((sg.gallery.convection_diffusion(n, c) for c in speeds), sines(n, modes))
+    for c, result in zip(speeds, results, strict=True):
+        truth = sg.gallery.convection_diffusion_eigenvalues(n, c)[np.array(modes) - 1]
+        assert_allclose(result.eigenvalues, truth, rtol=1e-13)
+
+
+def test_modes_that_coalesce_are_followed_through_flutter():
+    loads = np.linspace(0.03, 1.03, 11)
+    models = [la.block_diag([[1, t], [-t, 2]], np.diag(np.arange(5.0, 9))) for t in loads]
+    for t, result in zip(loads, sg.track(models, np.eye(6)[:, :2]), strict=True):
+        assert errors(result.eigenvalues, 1.5 + np.array([1, -1]) * np.sqrt(0.25 - t * t + 0j)).max() < 1e-13

@@ -126,7 +126,7 @@ class Case:
     def tolerance(self, values):
         """The error of a success: the last digits, or what an operator's own products leave."""
         floor = self.problem.size * (1e-3 if self.form not in OPERATORS else 1)
-        relative = {"single": 3e-3, "operator": 1e-10, "one-sided": 1e-7}.get(self.form, 1e-13)
+        relative = {"single": 3e-3, "operator": 1e-10, "one-sided": 1e-10}.get(self.form, 1e-13)
         return relative * np.maximum(abs(values), floor).astype(float)
 
     def examine(self, result, expected, problem=None):

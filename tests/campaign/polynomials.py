@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sparse_grqi as sg
 
-from .cases import Case, require
+from .cases import EPS, Case, require
 
 KINDS = "proportional", "gyroscopic", "general", "complex", "complex symmetric", "cubic"
 
@@ -80,7 +80,8 @@ class PolynomialCase(Case):
     def posed(self, factor=1.0):
         """With its eigenvalues multiplied by that."""
         form = {"sparse": sp.csr_array, "dense": np.asarray, "operator": aslinearoperator}[self.form]
-        return sg.Polynomial(*(form(A * factor**-j) for j, A in enumerate(self.coefficients)))
+        degree = len(self.coefficients) - 1
+        return sg.Polynomial(*(form(A * factor ** (degree - j)) for j, A in enumerate(self.coefficients)))
 
     def polynomial(self):
         rng, values = self.rng, self.values
@@ -106,13 +107,18 @@ class PolynomialCase(Case):
             return self.judged(sg.refine(self.posed(), X[:, 0], solver=solver), None)
         if call == "pairs":
             return self.judged(sg.refine(self.posed(), (values[chosen], X), solver=solver), values[chosen])
-        *earlier, last = sg.track(map(self.posed, (1.02, 1.01, 1)), (values[chosen], X), solver=solver)
-        return self.judged(last, values[chosen]) if all(result.converged for result in earlier) else "short"
+        factors, outcomes = (1 + 1 / 32, 1 + 1 / 64, 1), []
+        results = sg.track(map(self.posed, factors), (values[chosen], X), solver=solver)
+        for factor, result in zip(factors, results, strict=True):
+            # After a step that fell short the columns may hold other modes, but they must be modes.
+            outcomes.append(self.judged(result, None if "short" in outcomes else values[chosen], factor))
+        return "short" if "short" in outcomes else "right"
 
-    def judged(self, result, expected):
-        w, V, W = result.eigenvalues, result.eigenvectors, result.left_eigenvectors
-        distances = abs(w[:, None] - self.values)
-        require((distances.min(axis=1) <= result.error_bounds).all(), "a bound fails")
+    def judged(self, result, expected, factor=1):
+        w, V, W = result.eigenvalues / factor, result.eigenvectors, result.left_eigenvectors
+        W = W if W is None else W * factor ** (len(self.coefficients) - 2)
+        distances, blur = abs(w[:, None] - self.values), (factor != 1) * EPS * abs(w)  # that of the division
+        require((distances.min(axis=1) <= result.error_bounds / factor + blur).all(), "a bound fails")
         if not result.converged:
             self.words.append(result.message)
             return "short"

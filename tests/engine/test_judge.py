@@ -5,11 +5,21 @@ import pytest
 import scipy.sparse as sp
 from campaign.cases import Case
 from helpers import noisy, sines, tridiagonal
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
 import sparse_grqi as sg
+from sparse_grqi.api.refine import refine_start
+from sparse_grqi.api.starts import Given
+from sparse_grqi.engine.call import History, opened
+from sparse_grqi.engine.judge import Fault, judge
+from sparse_grqi.engine.options import Options
+from sparse_grqi.engine.plan import choose
+from sparse_grqi.engine.run import Run
 from sparse_grqi.methods import grqi
 from sparse_grqi.methods.base import Move
 from sparse_grqi.methods.stopping import Estimate
+from sparse_grqi.problem.prepare import prepare
 
 A = tridiagonal(50)
 
@@ -43,3 +53,29 @@ def test_modes_that_turn_too_fast_are_lost():
 def test_cases_that_strain_the_duality_and_the_scale(seed):
     report = Case(seed).run()
     assert report.outcome in ("right", "short"), report
+
+
+def without_adjoint(A):
+    return LinearOperator(A.shape, A.dot, dtype=A.dtype)
+
+
+def test_with_no_left_side_digits_are_confirmed_by_a_second_computation():
+    result = sg.eigs(without_adjoint(sg.gallery.convection_diffusion((20, 21), 0.05)), 2, which="SR")
+    assert_allclose(
+        result.eigenvalues, sg.gallery.convection_diffusion_eigenvalues((20, 21), 0.05)[:2], 1e-12
+    )
+
+
+def test_with_no_left_side_small_residuals_are_not_enough():
+    """Its eigenvalues have a condition of 1e7, which no scale of the unknowns shows."""
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((60, 60)))[0]
+    T = np.diag(np.arange(1.0, 61)) + 3e3 * np.eye(60, k=1) * (np.arange(60) < 3)
+    with pytest.warns(sg.ConvergenceWarning, match="computed again"):
+        assert not sg.refine(without_adjoint(Q @ T @ Q.T), Q[:, :3]).converged
+
+
+def test_the_judge_knows_the_values_that_came_with_a_start():
+    with opened(A, None, options := Options()) as call:
+        run = Run(choose(prepare(A), call), options, History(options, call.tally))
+        outcome = refine_start(Given(sines(50, [1]), named=np.array([3.0])), run)
+    assert judge(outcome).fault is Fault.OTHER_VALUES
