@@ -16,7 +16,9 @@ _INDEPENDENT = 1e-14  # the least Gram eigenvalue at which the shares of a level
 def relaxed(pencil: Pencil, columns: Array) -> Array:
     """The columns with their penalised unknowns put right, where they hold nothing there but errors.
 
-    An error of 1e-8 under a penalty of 1e36 would make a Rayleigh quotient of 1e20.
+    An error of 1e-8 under a penalty of 1e36 would make a Rayleigh quotient of 1e20. But stiff unknowns
+    may be tied to each other and not to the ground, and then move with the mode. So they are set to 0
+    only if that lowers the forces ‖Ax/√a‖, where a holds the sizes of the rows.
     """
     sizes = pencil.sizes
     if not sizes.graded:
@@ -26,7 +28,13 @@ def relaxed(pencil: Pencil, columns: Array) -> Array:
     low = np.linalg.norm(masses[stiff], axis=0) < _TRACE * np.linalg.norm(masses, axis=0)
     swamped = np.linalg.norm(energies[stiff], axis=0) > _OUTWEIGH * np.linalg.norm(energies[~stiff], axis=0)
     X = blocks.copy(columns, np.result_type(columns, pencil.dtype(0.0)))
-    X[np.ix_(stiff, low & swamped)] = 0
+    if (suspects := np.flatnonzero(low & swamped)).size:
+        given = X.take(suspects, 1)
+        before, after = (
+            np.linalg.norm(pencil.times_A(Y) / np.sqrt(sizes.a)[:, None], axis=0)
+            for Y in (given, given * ~stiff[:, None])
+        )
+        X[np.ix_(stiff, suspects[after < before])] = 0
     if matrices.has_entries(A := tabled(pencil.A)):
         # An unknown that is held by its diagonal entry alone can be solved for.
         diagonal = matrices.diagonal(A)
