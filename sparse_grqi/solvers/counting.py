@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
+import numpy as np
 import scipy.linalg as la
 
 from ..errors import SingularShift
@@ -11,9 +12,8 @@ from ..linalg import Array, Trans
 from .base import Factor, Solver, System
 from .choose import is_dense
 from .dense import shifted_array
-from .supernodal import Supernodal, is_one_signed
-
-_PIVOTED = 1000  # up to this order a dense factorisation, which pivots, takes a twentieth of a second
+from .supernodal import Supernodal, is_one_signed, is_stable
+from .supernodal.pivoted import PivotedFactor
 
 
 class Counter:
@@ -39,13 +39,19 @@ class Counter:
         if rough and self.has_rough and is_one_signed(K := system.shifted(shift)):
             with suppress(SingularShift):
                 yield self._supernodal.unchecked(K, hermitian=True, single=True)
-        if not is_dense(system):
+        scales = np.broadcast_to(system.sizes.at(shift) ** -0.5, (system.n, 1))
+        if is_dense(system):
             with suppress(SingularShift):
-                yield self._supernodal.unchecked(system.shifted(shift), hermitian=True)
-        if is_dense(system) or system.n <= _PIVOTED:
-            with suppress(SingularShift):
-                K = shifted_array(system.A, system.M, shift, system.dtype(shift))
-                yield _BunchKaufman(K, system.sizes.at(shift) ** -0.5)
+                yield _BunchKaufman(shifted_array(system.A, system.M, shift, system.dtype(shift)), scales)
+            return
+        K = system.shifted(shift)
+        with suppress(SingularShift):
+            yield (factor := self._supernodal.unchecked(K, hermitian=True))
+            if is_stable(K, factor):  # then σ is too near an eigenvalue, and moving it is cheaper
+                return
+            del factor
+        with suppress(SingularShift):
+            yield PivotedFactor(self._supernodal.analysis, K, scales)
 
 
 class _BunchKaufman(Factor):

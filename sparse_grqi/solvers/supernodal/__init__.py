@@ -125,6 +125,11 @@ def is_one_signed(K: sp.csr_array) -> bool:
     return bool(diagonal.min() > 0 or diagonal.max() < 0)
 
 
+def is_stable(K: sp.csr_array, factor: Factor) -> bool:
+    """Whether the factor's pivots did no harm, so that pivoting would gain little."""
+    return _tried(K, factor) <= _STABLE
+
+
 def _tried(K: sp.csr_array, factor: Factor) -> float:
     """The largest backward error of a row in a trial solve. The factor is told its forward error."""
     b = blocks.as_block(apply(K, truth := random_block(K.shape[0], 1)), K.dtype)

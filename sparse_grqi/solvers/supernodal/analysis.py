@@ -16,6 +16,10 @@ _ROW, _PANEL = 4, 60  # what a row of a panel, and a panel, cost in a solve, in 
 _LEAST_HALVED, _GAINS, _EVEN = 4e5, 0.85, 0.01  # entries that repay two hand-overs; parts of a serial solve
 _MOST_OPENED, _DEALT = 200, 16  # more roots in the top, or more subtrees dealt singly, gain nothing
 
+#: With pivoting, a front joins its parent while they have so many columns together, since LAPACK then takes
+#: no longer than Python's calls; or if it has this part of the parent's rows, so that few zeros are added.
+_SMALL_FRONT, _SHARED_ROWS = 48, 0.9
+
 
 def _inverse(order: Array) -> Array:
     place = np.empty_like(order)
@@ -82,6 +86,27 @@ class Analysis:
         sources = np.empty((pointers[-1], 2), np.int32)
         symbolic.list_updates(*self.layout[:3], self._owner, pointers.copy(), sources)
         return pointers, sources
+
+    @cached_property
+    def fronts(self) -> list[tuple[int, int, Array, Array]]:
+        """Supernodes joined into fronts, children first: a number, the parent's, own columns, later rows."""
+        starts, rowptr, rows, _ = self.layout
+        count, widths, above = len(self._above), np.diff(starts), self._above.tolist()
+        joined, top = widths.tolist(), np.arange(count + 1)
+        for s, parent in enumerate(above):
+            if parent < count and (
+                joined[s] + joined[parent] <= _SMALL_FRONT
+                or (parent == s + 1 and self._heights[s] - widths[s] >= _SHARED_ROWS * self._heights[parent])
+            ):
+                top[s], joined[parent] = parent, joined[parent] + joined[s]
+        while not np.array_equal(top, higher := top[top]):
+            top = higher
+        numbers, sizes = np.unique(owners := top[self._owner[:-1]], return_counts=True)
+        columns = np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1])
+        return [
+            (s, int(top[above[s]]), own, rows[rowptr[s] + widths[s] : rowptr[s + 1]])
+            for s, own in zip(numbers.tolist(), columns, strict=True)
+        ]
 
     @cached_property
     def _first_leaves(self) -> Array:

@@ -1,0 +1,142 @@
+"""The inertia of a sparse Hermitian K on which a fixed pivot order is unstable, as on a zero diagonal.
+
+The elimination is multifrontal. A front is a dense F = [[F₁₁, F₂₁ᴴ], [F₂₁, F₂₂]], whose first unknowns appear
+in no other front. With F₁₁ = QΛQᴴ and B = F₂₁Q, the congruence by Q leaves pivots λⱼ that do not touch each
+other. Those with |λⱼ| ≥ u‖bⱼ‖ are eliminated,
+
+    F₂₂ ← F₂₂ − bⱼbⱼᴴ/λⱼ,   which adds at most ‖bⱼ‖/u to its norm,
+
+and the others wait for the parent's front. By Sylvester's law K has as many negative eigenvalues as pivots.
+
+A flat band gives F₁₁ a large null space, in which Q is arbitrary, so that all of it would wait. So the
+waiting unknowns are turned by the singular vectors of their B, and those that it does not couple are tried
+again as an F₁₁ of their own. This use of eigenvectors as pivots is our own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from ...linalg import FIRST_ORDER, Array, Trans
+from ...linalg.blocks import adjoint
+from ..base import Factor
+from ..memory import require_memory
+from ..superlu import reciprocals
+from .analysis import Analysis
+
+_THRESHOLD = 0.25  # u: a smaller one lets F grow, and a larger one makes more unknowns wait
+
+
+class _Rotation(NamedTuple):
+    """The congruence by a unitary Q on some unknowns."""
+
+    unknowns: Array
+    Q: Array
+
+    def forward(self, X: Array) -> None:
+        X[self.unknowns] = adjoint(self.Q) @ X[self.unknowns]
+
+    def backward(self, X: Array) -> None:
+        X[self.unknowns] = self.Q @ X[self.unknowns]
+
+
+class _Elimination(NamedTuple):
+    """Pivots λ on some unknowns, and the multipliers L = BΛ⁻¹ of the rest of their front."""
+
+    unknowns: Array
+    inverses: Array
+    rest: Array
+    L: Array
+
+    def forward(self, X: Array) -> None:
+        X[self.rest] -= self.L @ X[self.unknowns]
+
+    def backward(self, X: Array) -> None:
+        X[self.unknowns] = self.inverses[:, None] * X[self.unknowns] - adjoint(self.L) @ X[self.rest]
+
+
+class _Front(NamedTuple):
+    """F on some unknowns, of which the first ``ready`` appear in no other front."""
+
+    F: Array
+    unknowns: Array
+    ready: int
+
+
+class PivotedFactor(Factor):
+    """``scales`` is a column that brings the rows of K to size 1, since pivots are chosen by comparison."""
+
+    def __init__(self, analysis: Analysis, K: sp.csr_array, scales: Array) -> None:
+        require_memory(2 * analysis.entries * K.dtype.itemsize, "the pivoted factors of A − σM")
+        self._order, self._scales, self.negative = analysis.graph[2], scales, 0
+        self._steps: list[_Rotation | _Elimination] = []
+        D = sp.diags_array(scales[:, 0])
+        upper = sp.triu(sp.csr_array(D @ K @ D)[self._order][:, self._order], format="csr")
+        children: dict[int, list[_Front]] = {}
+        place = np.empty(K.shape[0], int)
+        for number, parent, own, rest in analysis.fronts:
+            front = _assembled(upper, own, rest, children.pop(number, []), place)
+            children.setdefault(parent, []).append(self._reduced(front))
+
+    def _reduced(self, front: _Front) -> _Front:
+        """What the parent gets: the front without the unknowns that are stable pivots."""
+        F, unknowns, ready = front
+        tried = ready
+        while tried:
+            F, unknowns, waiting = self._eliminated(F, unknowns, tried)
+            ready -= tried - waiting
+            if not waiting:
+                break
+            _, couplings, V = la.svd(F[waiting:, :waiting], full_matrices=2 * waiting > len(F))
+            coupled = int((couplings > FIRST_ORDER).sum())
+            if coupled in (0, waiting):
+                break
+            self._rotate(F, unknowns[:waiting], adjoint(V[::-1]))
+            tried = waiting - coupled
+        return _Front(F, unknowns, ready)
+
+    def _rotate(self, F: Array, unknowns: Array, Q: Array) -> None:
+        p = len(Q)
+        F[:, :p] = F[:, :p] @ Q
+        F[:p] = adjoint(Q) @ F[:p]
+        self._steps.append(_Rotation(unknowns, Q))
+
+    def _eliminated(self, F: Array, unknowns: Array, p: int) -> tuple[Array, Array, int]:
+        """F after the stable pivots among its first p unknowns. Also its unknowns, and how many wait."""
+        pivots, Q = la.eigh(F[:p, :p], driver="evd", check_finite=False)
+        B = F[p:, :p] @ Q
+        stable = np.abs(pivots) >= _THRESHOLD * np.linalg.norm(B, axis=0)
+        inverses, waiting = reciprocals(pivots[stable]), B[:, ~stable]
+        L = B[:, stable] * inverses
+        self._steps += (
+            _Rotation(unknowns[:p], Q),
+            _Elimination(unknowns[:p][stable], inverses, unknowns[p:], L),
+        )
+        self.negative = (self.negative or 0) + int((inverses < 0).sum())
+        schur = F[p:, p:] - L @ adjoint(B[:, stable])
+        F = np.block([[np.diag(pivots[~stable]), adjoint(waiting)], [waiting, schur]])
+        return F, np.append(unknowns[:p][~stable], unknowns[p:]), waiting.shape[1]
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        X = (self._scales * B)[self._order]
+        for step in self._steps:
+            step.forward(X)
+        for step in reversed(self._steps):
+            step.backward(X)
+        solution = np.empty_like(X)
+        solution[self._order] = X
+        return self._scales * solution
+
+
+def _assembled(upper: sp.csr_array, own: Array, rest: Array, children: list[_Front], place: Array) -> _Front:
+    """The entries of K that are first met at the ``own`` unknowns, plus what the children left."""
+    unknowns = np.concatenate([*(child.unknowns[: child.ready] for child in children), own, rest])
+    place[unknowns] = np.arange(len(unknowns))
+    F, entries = np.zeros((len(unknowns),) * 2, upper.dtype), upper[own].tocoo()
+    rows, columns = place[own[entries.row]], place[entries.col]
+    F[rows, columns], F[columns, rows] = entries.data, entries.data.conj()
+    for child in children:
+        F[np.ix_(place[child.unknowns], place[child.unknowns])] += child.F
+    return _Front(F, unknowns, len(unknowns) - len(rest))
