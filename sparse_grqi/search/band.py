@@ -16,7 +16,7 @@ from ..linalg import BESIDE, CLEAR, EPS, Array, blocks
 from ..shifted.shifts import Shifts
 from ..solvers.memory import require_memory
 from .complete import Counts
-from .intervals import AT_ONCE
+from .intervals import AT_ONCE, beside_zero
 
 _WHOLE = 1.55  # up to so many slices, the search's factor refines a window more cheaply than new ones
 _WINDOWS = 6  # a search holds so many times its vectors, and threads need as many windows to even out
@@ -92,9 +92,10 @@ def _partition(shifts: Shifts, inertia: Inertia, windows: Sequence[Window]) -> l
     most = int(np.clip(total(windows) / _WINDOWS, AT_ONCE / 2, AT_ONCE))
     typical = shifts.problem.pencil.sizes.typical
     for window in windows:
-        edges = inertia.edges_within(window)
+        edges, before = inertia.edges_within(window), set[tuple[int, int]]()
         for _ in range(_ROUNDS):
-            points = [point for part in pairwise(edges) for point in _cuts(part, most, typical)]
+            points = [point for part in pairwise(edges) for point in _cuts(part, most, typical, before)]
+            before = {(low[1], high[1]) for low, high in pairwise(edges)}
             found: dict[int, Edge | None] = {}
             shifts.each(lambda k, at=points: partial(_counted, *at[k]), len(points), found.__setitem__, 1)  # type: ignore[misc]
             more = _in_order({*edges, *filter(None, found.values())}, window)
@@ -105,12 +106,19 @@ def _partition(shifts: Shifts, inertia: Inertia, windows: Sequence[Window]) -> l
     return parts
 
 
-def _cuts(window: Window, most: int, typical: float) -> list[tuple[float, float]]:
-    """Where to count next, if eigenvalues lie evenly, and the step to take if a count is not certain."""
+def _cuts(
+    window: Window, most: int, typical: float, before: set[tuple[int, int]]
+) -> list[tuple[float, float]]:
+    """Where to count next, if eigenvalues lie evenly, and the step to take if a count is not certain.
+
+    ``before`` has the counts at the ends of the last round's windows, to show if its cuts parted nothing.
+    """
     (low, _), (high, _), count = *window, total([window])
     (nearer, further), rounding = sorted((abs(low), abs(high))), EPS * typical
     if count <= most or high - low <= 2 * (BESIDE * further + CLEAR * rounding):
         return []
+    if (window[0][1], window[1][1]) in before and (points := beside_zero(window, rounding)):
+        return [(point, _NUDGE * point) for point in points]
     side, scale = np.sign(low + high), max(nearer, typical)
     if low < 0 < high and further > _LOPSIDED * nearer > _LOPSIDED**2 * CLEAR * rounding:
         return [(side * nearer, _NUDGE * nearer)]

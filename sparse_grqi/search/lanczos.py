@@ -1,4 +1,12 @@
-"""Block Lanczos on (A − σM)⁻¹M, for a definite pencil. A strip of columns costs a solve no more than one."""
+"""Block Lanczos on S = (A − σM)⁻¹M, for a definite pencil. A strip of columns costs a solve no more than one.
+
+S is self-adjoint in M's inner product, and has the eigenvalues ν = 1/(λ − σ). With an M-orthonormal basis V,
+SV = VH + WEᴴ, where E picks the last block. An eigenpair (ν, u) of H has the residual ‖WEᴴu‖.
+
+The solves move each λ by a rounding δ, and so ν by δν². Next to σ, copies of one λ therefore look like many
+values, which no residual below δν² can tell apart. More steps would only bring in other eigenvectors.
+Where δ is larger than is typical, as on a thin mass, the errors of the solves show as H − Hᴴ.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg import CLEAR, EPS, FIRST_ORDER, Array, blocks
+from ..linalg import CLEAR, EPS, EXACT, FIRST_ORDER, Array, blocks
 from ..methods.shared.basis import Basis
 from ..problem.pencil import Pencil
 from ..shifted.shifts import Shifted
@@ -15,6 +23,9 @@ _ROOM, _BLOCKS = (4, 14), 8  # meshes need fewer columns for each eigenvalue, an
 _SHARP = 1e-13  # digits cost a search, which has the neighbours in its basis, less than a refinement
 _BELOW_SOLVES = 1e-2  # but the errors of its solves stay in the vectors, at about this part of a trial's
 _ROUGH = 1e-6  # and in single precision are at least this
+_SCATTERED = 1e-3  # from this δ|ν| on, σ is within a thousand roundings, as when it was put beside copies
+_SKEWS = 4  # a residual stagnates within so many times ‖(H − Hᴴ)u‖
+_LOOSEST = 0.01  # a seed whose λ is uncertain by a larger part of it, or of λ − σ, may refine to another
 _EXHAUSTED = 1e-13  # a block this short, beside the largest value of the operator, is rounding
 
 
@@ -40,23 +51,42 @@ def block_lanczos(
     W, _, G = basis.orthogonalise(factor.solve(pencil.times_M(blocks.without(known, Y, M_known))))
     aim = max(_SHARP, _BELOW_SOLVES * (factor.error or 0.0))
     aim = max(aim, _ROUGH) if factor.is_rough else min(aim, FIRST_ORDER)
-    while (
-        len(H) < max(_ROOM[0] * count + _ROOM[1] * 8, _BLOCKS * width)
-        and (C := basis.square_root(W, G)[1]).size
-    ):
+    while len(H) < max(_ROOM[0] * count + _ROOM[1] * 8, _BLOCKS * width):
+        B, C = basis.square_root(W, G)
+        if not C.size:
+            break
         W, coefficients, G = basis.orthogonalise(factor.solve(basis.append(W, C)))
+        older = coefficients[locked : locked + max(len(H) - B.shape[1], 0)]  # 0 if S were self-adjoint
+        if (
+            np.linalg.norm(older, axis=0) ** 2 > G.diagonal().real
+        ).any():  # the basis takes these off only once
+            W, more, G = basis.orthogonalise(W)
+            coefficients += more
         H = np.pad(H, (0, W.shape[1]))
-        H[:, -W.shape[1] :] = coefficients[locked:]
+        H[:, -len(B) :] = coefficients[locked:]
+        if len(H) > len(B):
+            H[-len(B) :, -len(B) - B.shape[1] : -len(B)] = B
         inverses, U = la.eigh(H, lower=False, check_finite=False)
         order, largest = np.argsort(-merit(inverses), kind="stable"), np.abs(inverses).max()
         inverses, U = inverses[order], U[:, order[: max(count, width)]]
         tail = U[-W.shape[1] :]
         residuals = np.sqrt(np.abs(np.einsum("ij,ij->j", tail.conj(), G @ tail)))
         errors = (residuals - CLEAR * EPS * largest) / np.abs(inverses[: len(residuals)])
-        is_done = len(H) >= count and errors[:count].max() <= aim
+        sizes = np.abs(inverses[: len(errors)])
+        scatter = EXACT * pencil.sizes.typical * sizes
+        skew = np.linalg.norm((H - blocks.adjoint(H)) @ U, axis=0) / sizes * (not factor.is_rough)
+        floor = np.maximum(scatter * (scatter >= _SCATTERED), _SKEWS * skew * (skew > FIRST_ORDER))
+        errors[errors <= floor] = 0
+        is_done = errors[:count].max() <= aim  # with fewer than that, the space holds no more copies
         if is_done or G.diagonal().real.max() < (_EXHAUSTED * largest) ** 2:
             break
     if not H.size:
         return Found(Y[:, :0], np.empty(0), np.empty(0, bool))
     X = basis.combine(np.vstack([np.zeros((locked, U.shape[1])), U]), None)
-    return Found(X, inverses, errors <= max(aim, FIRST_ORDER))
+    settled = errors <= max(aim, FIRST_ORDER)
+    if (skew > FIRST_ORDER).any():  # then H may not describe S, so the residuals are measured
+        R = factor.solve(pencil.times_M(X)) / inverses[: len(errors)] - X
+        errors = np.sqrt(np.abs(blocks.column_dots(R, pencil.times_M(R))))
+        shares = np.abs(1 + factor.shift.real * inverses[: len(errors)])  # |λ|/|λ − σ|
+        settled &= errors <= np.maximum(scatter, _LOOSEST * np.minimum(shares, 1))
+    return Found(X, inverses, settled)
