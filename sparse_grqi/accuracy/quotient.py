@@ -4,6 +4,7 @@ import numpy as np
 
 from ..errors import ORTHOGONAL_SIDES, Breakdown, Indefinite
 from ..linalg import DEPENDENT, EPS, FIRST_ORDER, LEVEL, SETTLED, SINGLE, Array, blocks
+from ..linalg.matrices import has_entries
 from ..linalg.small import as_breakdown, clusters, distances, keep_order
 from ..problem.pencil import Pencil
 from .side import BasisSide, RitzSide, Side
@@ -43,9 +44,10 @@ def _ritz(pencil: Pencil, X: Array, values: Array | None, rough: bool) -> Side:
             values, F = np.zeros(len(G)), blocks.gram(X, pencil.times_A(X))
         if not np.isfinite(F).all():
             raise Breakdown("a solve gave values that are not finite")
-        if np.abs(G - np.eye(len(G))).max() <= max(SETTLED, _NOISY_GRAM * pencil.precision):
+        defect, noise = np.abs(G - np.eye(len(G))), _gram_noise(pencil, X)
+        if (defect <= np.maximum(noise, max(SETTLED, _NOISY_GRAM * pencil.precision))).all():
             side = RitzSide(pencil, X, MX, values, R)
-            C, values = _small_rotation(side, F, G)
+            C, values = _small_rotation(side, F, np.where(defect <= noise, np.eye(len(G)), G))
             if C is None or number >= _ROTATIONS:
                 return _moved(side, values)
             slight = rough and np.abs(C - np.eye(len(C))).max() < SINGLE
@@ -63,6 +65,19 @@ def _ritz(pencil: Pencil, X: Array, values: Array | None, rough: bool) -> Side:
             raise Indefinite if indefinite else Breakdown(_NO_MASS)
         X = blocks.product(X, C, out=None if X is given else X)
     raise Breakdown("the subspace has no M-orthonormal basis")
+
+
+def _gram_noise(pencil: Pencil, X: Array) -> Array | float:
+    """The error in XᴴMX that no rotation removes, if M is an operator and so its products are not exact.
+
+    It is the precision times ‖√m·x‖‖√m·y‖, for the sizes m of M's rows. For vectors of unit mass, that
+    product reaches M's condition. From 1 on, the mass itself is noise, and nothing is allowed for.
+    """
+    if has_entries(pencil.M):
+        return 0.0
+    lengths = blocks.column_norms(np.sqrt(pencil.sizes.m)[:, None] * X)
+    noise = pencil.precision * np.outer(lengths, lengths)
+    return noise if noise.max() < 1 else 0.0
 
 
 def _moved(side: Side, values: Array) -> Side:
