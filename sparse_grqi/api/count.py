@@ -19,7 +19,8 @@ def count_eigenvalues(A: MatrixLike, interval: tuple[float, float], M: MatrixLik
     ----------
     A : sparse array or matrix, ndarray or SparsePlusLowRank, shape (n, n)
     interval : (lo, hi)
-        Either end may be infinite. An eigenvalue within rounding of an end counts as on it.
+        Either end may be infinite. An eigenvalue within rounding of an end counts as on it. At an
+        end of 0, that includes the rounding of A's entries by a file or by single precision.
     M : sparse array or matrix or ndarray, optional
         It must be semidefinite. Infinite eigenvalues are never counted.
 
@@ -44,9 +45,11 @@ def count_eigenvalues(A: MatrixLike, interval: tuple[float, float], M: MatrixLik
     with opened(A, M, options := Options()) as call:
         plan = choose(prepare(A, M), call)
         require_countable(pencil := plan.pencil, "count_eigenvalues")
-        low, high = ends_of(Counts(Run(plan, options, History(options, call.tally))), bounds)
+        low, high = ends_of(Counts(Run(plan, options, History(options, call.tally))), bounds, A)
         try:
             with blas_threads(pencil, options.solver):
-                return high.rank() - low.rank()
+                up_to, below = high.rank(), low.rank()
+                low.warn_of_rigid_modes(below)
+                return up_to - below
         except Breakdown as error:
             raise RuntimeError(f"the eigenvalues could not be counted: {error}") from None

@@ -84,7 +84,7 @@ def eigsh_interval(
         if given is not None and np.shape(given) != (pencil.n, 0):
             start = as_columns(given, "v0", pencil.n, pencil.scaling.columns)
         try:
-            ends[:] = low, high = ends_of(counts := Counts(run), bounds)
+            ends[:] = low, high = ends_of(counts := Counts(run), bounds, A)
             last = high.outside()
             return in_band(run, counts, [(min(low.outside(), last), last)], start)
         except TooLarge:
@@ -97,7 +97,8 @@ def eigsh_interval(
         run, outcome = iterate(choose(prepare(A, M, "hermitian"), call), search)
         pairs = outcome.judgement.pairs
         order = np.argsort(pairs.values, kind="stable")
-        inside = np.logical_and(*(end.admits(pairs.values, pairs.noise) for end in ends))
-        result = report(run, outcome, judge(outcome), order[inside[order]])
+        above, below = (end.admits(pairs.values, pairs.noise) for end in ends)
+        ends[0].warn_of_rigid_modes(outcome.coverage.windows[0][0][1] + int((~above).sum()))
+        result = report(run, outcome, judge(outcome), order[(above & below)[order]])
     warn_if_short(result, options)
     return result

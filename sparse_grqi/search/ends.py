@@ -1,15 +1,24 @@
-"""The ends of a closed interval, and on which side of one an eigenvalue falls that is within rounding."""
+"""The ends of a closed interval, and on which side of one an eigenvalue falls that is within rounding.
 
-from typing import NamedTuple
+Counts by inertia on both sides of an end leave few eigenvalues in doubt, and those are computed and compared
+with it. An end at 0 is special, as rigid-body modes lie there, and rounding the entries of A moves them to
+either side. If that rounding is within ±D (see accuracy/digits.py), the eigenvalues that are negative for
+certain are as many as those of A + D. The others are on the end, which is thus decided by rank.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..accuracy.digits import Rounding
 from ..accuracy.inertia import Edge, Inertia, is_definite, lacking
 from ..errors import Breakdown
-from ..linalg import DEFINITE, EPS, FIRST_ORDER, Array
-from ..linalg.matrices import as_matrix
+from ..linalg import DEFINITE, EPS, FIRST_ORDER, SINGLE, Array, MatrixLike
+from ..linalg.matrices import as_matrix, diagonal
 from ..linalg.scaling import Scaling
 from ..problem.pencil import Pencil
 from .complete import Counts
@@ -30,11 +39,12 @@ def checked_interval(interval: ArrayLike) -> tuple[float, float]:
     return low, high
 
 
-def ends_of(counts: Counts, interval: tuple[float, float]) -> tuple["End", "End"]:
-    """In the working scale."""
+def ends_of(counts: Counts, interval: tuple[float, float], A: MatrixLike) -> tuple["End", "End"]:
+    """In the working scale. A is as the user gave it."""
     low, high = (end / counts.pencil.scaling.unit for end in interval)
     span = max((abs(end) for end in (low, high) if not _is_past(end, counts.pencil)), default=0.0)
-    return End(counts, low, -1, span), End(counts, high, 1, span)
+    entries = Rounding(A)
+    return End(counts, low, -1, span, entries), End(counts, high, 1, span, entries)
 
 
 def _is_past(end: float, pencil: Pencil) -> bool:
@@ -42,13 +52,15 @@ def _is_past(end: float, pencil: Pencil) -> bool:
     return abs(end) * EPS >= pencil.sizes.highest
 
 
-class End(NamedTuple):
+@dataclass(frozen=True)
+class End:
     """``span`` is the size of the larger finite end. Eigenvalues on an end fall on its inner side."""
 
     counts: Counts
     place: float
     outward: int
     span: float
+    entries: Rounding
 
     @property
     def _relative(self) -> float:
@@ -80,34 +92,65 @@ class End(NamedTuple):
         if _is_past(self.place, counts.pencil):
             self.rank()  # which says if there is none
             if side == self.outward == -1:  # most pencils are semidefinite, and a tight window is cut best
-                edge = self._replace(place=0.0).outside()
+                edge = replace(self, place=0.0).outside()
                 if not edge[1]:
                     return edge
             return Windows(counts.inertia, counts.pencil).beyond(side, self.span)
-        edge = counts.inertia.beside(self.place, self.outward * self._reach)
-        return self._past_stiff_zeros(edge) if self._is_zero else edge
+        if self._is_zero:
+            return self._zeros[0]
+        return counts.inertia.beside(self.place, self.outward * self._reach)
 
-    def _past_stiff_zeros(self, edge: Edge) -> Edge:
-        """A null vector on stiff unknowns has more rounding than the typical one.
+    @property
+    def _is_by_rank(self) -> bool:
+        return self.place == 0 and self.entries.is_rounded
 
-        With the unknowns' sizes in place of M, all roundings are alike, and one count says how many
-        eigenvalues are truly beyond zero.
+    @cached_property
+    def _zeros(self) -> tuple[Edge, int]:
+        """An edge beyond all eigenvalues that rounding may have moved from 0, and the count beyond them.
+
+        Apart from a file's rounding, a null vector on stiff unknowns has more than the typical one.
         """
         pencil, inertia = self.counts.pencil, self.counts.inertia
-        if pencil.sizes.even or edge[1] == (0 if self.outward < 0 else pencil.n):
-            return edge
-        sizes = as_matrix(sp.diags_array(pencil.sizes.a), "M")
-        evened = Inertia(Pencil(pencil.A, sizes, True, True, pencil.norms, Scaling()), inertia.tally)
-        count = evened.beside(0.0, self.outward * _ROUNDINGS * EPS)[1]
-        furthest = _ROUNDINGS * EPS * pencil.sizes.highest
+        edge = inertia.beside(self.place, self.outward * self._reach)
+        if edge[1] == (0 if self.outward < 0 else pencil.n) or (pencil.sizes.even and not self._is_by_rank):
+            return edge, edge[1]
+        margins = _ROUNDINGS * EPS * pencil.sizes.a
+        if self._is_by_rank:
+            margins = EPS * pencil.sizes.a + self.entries.margins(pencil)
+        count = self._count_beyond(margins)
+        typical = 1 / np.mean(pencil.sizes.m / margins)
+        furthest = (margins / pencil.sizes.a).max() * pencil.sizes.highest / FIRST_ORDER**0.5
         while self.outward * (count - edge[1]) > 0 and abs(edge[0]) < furthest:
-            edge = inertia.beside(0.0, _ROUNDINGS * edge[0])
-        return edge
+            edge = inertia.beside(0.0, self.outward * max(_ROUNDINGS * abs(edge[0]), typical))
+        return edge, min(count, edge[1]) if self.outward > 0 else max(count, edge[1])
+
+    def _count_beyond(self, margins: Array) -> int:
+        """The negative eigenvalues of A + D at a lower end, and of A − D at an upper one."""
+        pencil = self.counts.pencil
+        D = as_matrix(sp.diags_array(np.broadcast_to(margins, pencil.n).copy()), "M")
+        evened = Inertia(Pencil(pencil.A, D, True, True, pencil.norms, Scaling()), self.counts.inertia.tally)
+        return evened.beside(self.outward, self.outward / _ROUNDINGS)[1]
+
+    def warn_of_rigid_modes(self, below: int) -> None:
+        """So many eigenvalues are below this lower end. Name them if an unseen rounding may be why."""
+        pencil = self.counts.pencil
+        if self.place or not below or not (diagonal(pencil.A).real > 0).all() or self.entries.is_known:
+            return
+        if self._count_beyond(SINGLE * pencil.sizes.a) == 0:
+            warnings.warn(
+                f"the interval leaves out {below} negative eigenvalue{'s' * (below > 1)}, which a change "
+                f"of A's entries by {SINGLE:.0e} of their size would remove: to hold rigid-body modes, "
+                "start it at -inf",
+                stacklevel=3,
+            )
 
     def admits(self, values: Array, noise: Array) -> Array:
-        """Which of some eigenvalues, known to the last digit, are on the end or on its inner side."""
+        """Which eigenvalues, known to the last digit and up to ``outside``, are on the end or inside it."""
         if np.isinf(self.place):
             return np.full(len(values), self.outward * self.place > 0)
+        if (self.outward * values > 0).any() and self._is_by_rank:
+            (_, outer), count = self._zeros
+            return np.argsort(np.argsort(-self.outward * values)) >= abs(outer - count)
         ties = np.minimum(2 * noise, self._absolute) * (2 * noise <= FIRST_ORDER * abs(self.place))
         ties = np.maximum(np.minimum(_ROUNDINGS * noise, self._relative), ties)
         ties = np.where(self._is_zero & (np.abs(values) <= noise), _ROUNDINGS * noise, ties)
@@ -131,6 +174,8 @@ class End(NamedTuple):
         (low, below), (high, up_to) = window
         if below == up_to:
             return below
+        if self._is_by_rank:
+            return self._zeros[1]
         if up_to - below > _MANY:  # too many to compute, if rounding alone can account for them
             step = min(self._rounding, self._reach)
             first, last = inertia.beside(end, -step), inertia.beside(end, step)

@@ -1,0 +1,128 @@
+"""How far a file, or single precision, has rounded the entries of a matrix, as their own digits show it.
+
+Rounding to d significant digits, or to a fixed number of decimals, leaves each entry a multiple of a unit u,
+and changes it by at most h = u/2. For any Hermitian E with |Eᵢⱼ| ≤ hᵢⱼ, and any weights s > 0,
+
+    −D ≤ E ≤ D,   where D is diagonal and Dᵢ = Σⱼ hᵢⱼ√(sᵢ/sⱼ),
+
+since 2|xᵢxⱼ| ≤ |xᵢ|²√(sᵢ/sⱼ) + |xⱼ|²√(sⱼ/sᵢ). So the matrix before rounding had at least the negative
+eigenvalues of A + D, and at most those of A − D. The reading of the digits is our own.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg import EPS, Array, MatrixLike, matrices
+from ..linalg.full import Full
+from ..problem.pencil import Pencil
+
+#: Decimal formats that are recognised. Shorter numbers are taken as typed, and any double has a longer form.
+_LEAST_DIGITS, _MOST_DIGITS = 6, 15
+_SINGLE_BITS, _DOUBLE_BITS = 24, 53
+#: An entry that is a multiple of this many units ended by itself: rounding leaves only one in so many thus.
+_ENDS_EARLY = 1000
+_PARSED = 2 * EPS  # the relative error of reading a number and shifting its point
+
+
+class _Digits(NamedTuple):
+    """For positive numbers, the powers of the base at their first and their last digit that is not 0."""
+
+    first: Array
+    last: Array
+
+    @property
+    def most(self) -> int:
+        return int((self.first - self.last).max(initial=0)) + 1
+
+
+def _binary(values: Array) -> _Digits:
+    fractions, exponents = np.frexp(values)
+    whole = np.ldexp(fractions, _DOUBLE_BITS).astype(np.int64)
+    return _Digits(exponents - 1, exponents - _DOUBLE_BITS + np.frexp(whole & -whole)[1] - 1)
+
+
+def _decimal(values: Array) -> _Digits | None:
+    """None if some value has more digits than can be recognised."""
+    first = np.floor(np.log10(values))
+    first -= values * (1 + _PARSED) < 10.0**first
+    scaled = values * 10.0 ** (_MOST_DIGITS - 1 - first)
+    if not (np.abs(scaled - np.rint(scaled)) <= _PARSED * scaled).all():
+        return None
+    whole = np.rint(scaled).astype(np.int64)
+    zeros = sum(whole % 10**k == 0 for k in range(1, _MOST_DIGITS + 1))
+    last = first - _MOST_DIGITS + 1 + zeros
+    return _Digits(np.maximum(first, last), last)
+
+
+def _half_units(digits: _Digits, base: float, kept: int, finest: float = -np.inf) -> Array:
+    """h for a format of so many digits and no place below the ``finest``; 0 where an entry ends early."""
+    places = np.maximum(digits.first + 1 - kept, finest)
+    return np.where(base ** (digits.last - places) < _ENDS_EARLY, base**places / 2, 0.0)
+
+
+class Rounding:
+    """What the entries of the user's A show of their precision. They are not read before it is asked."""
+
+    def __init__(self, A: MatrixLike) -> None:
+        self._given = A
+
+    @cached_property
+    def _matrix(self) -> matrices.Matrix:
+        A = matrices.as_matrix(self._given, "A", True)
+        return A.S if isinstance(A, matrices.SparsePlusLowRank) else A
+
+    def _parts(self) -> list[Array]:
+        entries = self._matrix.array if isinstance(self._matrix, Full) else self._matrix.data
+        return [entries.real, entries.imag] if entries.dtype.kind == "c" else [entries]
+
+    @cached_property
+    def _values(self) -> Array:
+        """The sizes of the real and imaginary parts, each once, in increasing order and without 0."""
+        values = np.unique(np.abs(self._parts()))
+        return values[values > 0]
+
+    @cached_property
+    def _errors(self) -> Array | None:
+        """h for each of the values: all 0 if they seem exact, and None if they show nothing."""
+        values = self._values
+        bits, decimals = _binary(values), _decimal(values)
+        if decimals is not None and decimals.most < _LEAST_DIGITS:
+            return np.zeros(len(values))
+        if decimals is not None and decimals.last.min() == 0:
+            # Whole numbers may well be exact. They show a format only if the larger ones ran out of digits.
+            has_room = decimals.first.max() < decimals.most
+            if has_room and not bits.first.max() >= _SINGLE_BITS >= bits.most:
+                return None
+        errors = np.zeros(len(values))
+        if decimals is not None:
+            errors = _half_units(decimals, 10.0, decimals.most, decimals.last.min())
+            is_dyadic = (decimals.last < 0) & (bits.last == decimals.last)  # as 7.0625, which ends by itself
+            errors *= errors[~is_dyadic].any()
+        singles = values.astype(np.float32).astype(float)
+        is_single = matrices.rounding_unit(self._given) > EPS or _binary(singles).most == _SINGLE_BITS
+        printing = 10.0 ** (decimals.first + 1 - decimals.most) / 2 if decimals and errors.any() else 0.0
+        if is_single and (np.abs(values - singles) <= printing + _PARSED * values).all():
+            errors = errors + _half_units(_binary(singles), 2.0, _SINGLE_BITS)
+        is_short = decimals is not None or bits.most < _DOUBLE_BITS - np.log2(_ENDS_EARLY)
+        return errors if is_short or errors.any() else None
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the entries show that they are exact, or how they were rounded."""
+        return self._errors is not None
+
+    @property
+    def is_rounded(self) -> bool:
+        return self._errors is not None and bool(self._errors.any())
+
+    def margins(self, pencil: Pencil) -> Array:
+        """D in the pencil's working scale, with the sizes of its rows as s."""
+        assert self._errors is not None
+        values, errors = np.append(0.0, self._values), np.append(0.0, self._errors)
+        halves = sum(errors[values.searchsorted(np.abs(part))] for part in self._parts())
+        H = halves if isinstance(self._matrix, Full) else matrices.with_data(self._matrix, np.asarray(halves))
+        scales = np.ones(pencil.n) if pencil.scaling.columns is None else pencil.scaling.columns
+        roots = np.sqrt(pencil.sizes.a)
+        return abs(pencil.scaling.a) * scales * roots * (H @ (scales / roots) + (scales / roots) @ H) / 2
