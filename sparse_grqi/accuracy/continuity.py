@@ -31,6 +31,11 @@ class Projector(NamedTuple):
         """Those of the projected Z, in X."""
         return np.linalg.solve(blocks.gram(self.U, self.X), blocks.gram(self.U, Z))
 
+    def expansion(self, V: Array, Z: Array) -> Array:
+        """The coordinates of the projected Z in the eigenvectors V, whose lengths may differ widely."""
+        lengths = np.linalg.norm(C := self.coordinates(V), axis=0)
+        return np.linalg.lstsq(C / lengths, self.coordinates(Z))[0] / lengths[:, None]
+
 
 def strangers(old: Projector, new: Projector, V: Array) -> Array:
     """The columns of V, the new eigenvectors, that stand for directions which the old subspace lacks."""
@@ -39,6 +44,7 @@ def strangers(old: Projector, new: Projector, V: Array) -> Array:
     if not strange.any():
         return np.empty(0, int)
     E = new.coordinates(V)
+    E = E / np.linalg.norm(E, axis=0)
     shares = np.linalg.lstsq(E, C[:, strange])[0] * np.linalg.lstsq(C, E)[0][strange].T
     return np.sort(overlap_order(shares.T)[: strange.sum()])
 
@@ -51,9 +57,7 @@ def continuations(
     Only the ``simple`` columns, whose vectors are defined in both models, are moved or doubted.
     """
     order, some = np.arange(len(simple)), np.flatnonzero(simple)
-    forward = np.linalg.lstsq(old.coordinates(before), old.coordinates(V))[0]
-    back = np.linalg.lstsq(new.coordinates(V), new.coordinates(before))[0]
-    overlaps = (forward * back.T).real
+    overlaps = (old.expansion(before, V) * new.expansion(V, before).T).real
     if (overlaps[some, some] < _SAME).any():
         order[some] = some[overlap_order(np.sqrt(np.clip(overlaps[np.ix_(some, some)], 0, 1)))]
     return order, ~simple | (overlaps[np.arange(len(order)), order] >= _SAME)

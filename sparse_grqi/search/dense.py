@@ -69,10 +69,11 @@ def _by_scales(pencil: Pencil, A: Array, M: Array) -> tuple[Array, Array]:
     massive = np.flatnonzero(sizes.m)
     ratios = sizes.a[massive] / sizes.m[massive]
     levels, values, vectors = magnitudes(ratios, LEVEL), [], []
+    precision = 0.0 if pencil.definite and _is_invertible(M) else pencil.precision  # then none is infinite
     for number, level in enumerate(levels):
         scale = float(np.median(ratios[level]))
         weights = sizes.at(scale) ** -0.5
-        found, V = _finite_pairs(weights * A * weights.T, scale * weights * M * weights.T, pencil.precision)
+        found, V = _finite_pairs(weights * A * weights.T, scale * weights * M * weights.T, precision)
         V = weights * V
         if len(levels) > 1:  # each run keeps the vectors that live on its own unknowns
             masses = sizes.m[massive, None] * np.abs(V[massive]) ** 2
@@ -87,6 +88,14 @@ def _by_scales(pencil: Pencil, A: Array, M: Array) -> tuple[Array, Array]:
         values.append(scale * found)
         vectors.append(V / np.abs(V).max(axis=0))
     return np.hstack(values), np.hstack(vectors)
+
+
+def _is_invertible(M: Array) -> bool:
+    """Whether a semidefinite M, given a unit diagonal, is further from singular than its rounding."""
+    if not (M.diagonal().real > 0).all():
+        return False
+    values = la.eigvalsh(M / np.sqrt(np.outer(M.diagonal(), M.diagonal()).real))
+    return bool(values[0] > 2 * EPS * values[-1])
 
 
 def _finite_pairs(A: Array, M: Array, precision: float) -> tuple[Array, Array]:

@@ -51,7 +51,11 @@ class Search:
         outcome = self._dense() if dense else self._first(block)
         if self._will_count and (outcome is None or outcome.converged or dense):
             try:
-                return self._counted(outcome if outcome and outcome.converged else None)
+                counted = self._counted(outcome if outcome and outcome.converged else None)
+                if judge(counted).fault is None or dense or self._pencil.n > _DENSE:
+                    return counted
+                whole = self._dense()  # Lanczos has lost its inner product, as on a thin mass
+                return self._counted(whole) if whole and whole.converged else counted
             except (Breakdown, MemoryError) as error:
                 log.info("there is no count: %s", error)
                 self._may_count = False
