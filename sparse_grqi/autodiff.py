@@ -1,5 +1,7 @@
 """Hermitian eigenpairs as a JAX function. It needs the extra ``jax``, which is imported at the first call."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -8,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .api import arpack
-from .api.refine import refine
+from .api.host import Shape, Task, on_host
 from .api.sensitivity import Sensitivity
+from .engine.copies import overlapping
 from .engine.options import require_integer
-from .linalg import Array, Matrix, random_block
+from .linalg import EXACT, Array, Matrix, matrices, random_block
 from .linalg.small import phases
-from .result import Clusters, Result, Stats
+from .result import Result, Stats
 
 __all__ = ["eigsh"]
 
@@ -26,9 +29,9 @@ _Entries = tuple[Any, Any]
 def eigsh(
     A: Any, k: int = 6, M: Any = None, sigma: float | None = None, which: str = "LM", **options: Any
 ) -> tuple[Any, Any]:
-    """`sparse_grqi.eigsh` under ``jax.grad``, ``jax.vjp``, ``jax.jit`` and ``jax.vmap``.
+    """`sparse_grqi.eigsh` under ``jax.grad``, ``jax.vjp``, ``jax.jvp``, ``jax.jit`` and ``jax.vmap``.
 
-    The work is done on the host, in double precision. Only first derivatives in reverse mode are defined.
+    The work is done on the host, in double precision. Only first derivatives are defined.
 
     Parameters
     ----------
@@ -36,7 +39,8 @@ def eigsh(
         Both triangles must be stored. Their Hermitian parts are used, as by ``jax.numpy.linalg.eigh``.
         Gradients are with respect to the stored entries, and SciPy's matrices are constants.
     k, sigma, which, **options
-        As for `sparse_grqi.eigsh`. They cannot be traced. A derivative needs a k that cuts no cluster.
+        As for `sparse_grqi.eigsh`. They cannot be traced.
+        If k cuts a cluster, its columns have NaN for tangents, and a cotangent on them is an error.
 
     Returns
     -------
@@ -52,6 +56,8 @@ def eigsh(
     ...     return sg.autodiff.eigsh(jax.numpy.array([[2, t], [t, 2]]), 1, sigma=0)[0][0]
     >>> print(jax.jit(jax.grad(lowest))(0.5))
     -1.0
+    >>> print(jax.jvp(lowest, (0.5,), (2.0,))[1])
+    -2.0
     """
     jax = _jax()
     n, stiffness = _entries(A, "A")
@@ -67,10 +73,11 @@ def eigsh(
     # JAX would round constants to single precision, so they go past it.
     given = zip("AM", (A, M), (stiffness, mass), strict=True)
     constants = {name: entries for name, matrix, entries in given if entries and sp.issparse(matrix)}
+    traced = {
+        name: one for name, one in zip("AM", (stiffness, mass), strict=True) if one and name not in constants
+    }
     call = _Call(n, int(k), sigma, which, options, np.dtype(dtype), constants)
-    return _differentiable()(
-        call, None if "A" in constants else stiffness, None if "M" in constants else mass
-    )
+    return _differentiable()(call, traced)
 
 
 def _jax() -> Any:
@@ -120,65 +127,120 @@ class _Call:
         """Each vector has a positive product with this, so that no sign jumps between like models."""
         return random_block(self.n, 1)[:, 0]
 
-    def solve(self, A: _Entries | None, M: _Entries | None) -> tuple[Array, ...]:
-        result = arpack.eigsh(
-            self._matrix(A, "A"), self.k, self._matrix(M, "M"), self.sigma, self.which, **self.options
-        )
+    @property
+    def shapes(self) -> list[Shape]:
+        """Those of w and V."""
+        return [((self.k,), np.finfo(self.dtype).dtype), ((self.n, self.k), self.dtype)]
+
+    @property
+    def kept_shapes(self) -> list[Shape]:
+        """The second pass gets the bits of the doubles, for which JAX may have no type."""
+        words, bits = 4 if self.dtype.kind == "c" else 2, np.dtype(np.uint32)
+        return [((4, 2 * self.k), bits), ((self.n, words * self.k), bits)]
+
+    def solve(self, traced: dict[str, _Entries]) -> list[Array]:
+        A, M = self._matrices(traced)
+        result = arpack.eigsh(A, self.k, M, self.sigma, self.which, **self.options)
         if not (result.converged and result.left_eigenvectors is result.eigenvectors):
             raise ValueError(f"eigsh needs a semidefinite M and must converge, but says: {result.message}")
-        V = result.eigenvectors * phases(self._gauge @ result.eigenvectors)
-        numbers = np.array(
-            [result.eigenvalues, result.error_bounds, result.backward_errors], np.finfo(self.dtype).dtype
-        )
-        return numbers, V.astype(self.dtype), np.array(result._clusters, np.int8)
+        w, V = result.eigenvalues, result.eigenvectors.copy()
+        for group in _exact_copies(w, result.error_bounds):
+            V[:, group] = (
+                V[:, group] @ np.linalg.qr(V[:, group].conj().T @ random_block(self.n, len(group)))[0]
+            )
+        V *= phases(self._gauge @ V)
+        clearances = 0 * w if result._clearances is None else result._clearances
+        numbers = np.array([w, result.error_bounds, result.backward_errors, clearances])
+        V = np.ascontiguousarray(V, matrices.double(self.dtype))
+        return [w, V, numbers.view(np.uint32), V.view(np.uint32)]
 
-    def pull_back(
-        self, A: _Entries | None, M: _Entries | None, solved: tuple[Array, ...], *bars: Array
-    ) -> list[Array]:
-        """JAX's cotangents are the conjugates of ours."""
-        stiffness, mass, ((w, bounds, errors), V, known) = (
-            self._matrix(A, "A"),
-            self._matrix(M, "M"),
-            map(np.asarray, solved),
+    def linearised(self, traced: dict[str, _Entries], kept: Sequence[Array]) -> "_Linearised":
+        w, bounds, errors, clearances = np.array(kept[0], order="C").view(float)
+        V: Array = np.array(kept[1], order="C").view(matrices.double(self.dtype))
+        stats = Stats("", "", "hermitian", 0, 0)
+        result = Result(
+            w, V, V, errors, bounds, 0 * w, True, "", None, [], stats, (V, V), _clearances=clearances
         )
         how = {name: self.options[name] for name in ("solver", "workers") if name in self.options}
-        if w.dtype == np.float64:
-            stats = Stats("", "", "hermitian", 0, 0)
-            result = Result(w, V, V, errors, bounds, 0 * w, True, "", None, [], stats, (V, V))
-        else:
-            result = refine(stiffness, V, mass, **how)
-        result._clusters = Clusters(int(known))
-        w_bar, V_bar = (np.conj(np.asarray(bar)) for bar in bars)
-        if V.dtype.kind == "c":  # the phase turns with the gauge
-            V_bar = V_bar + 1j * np.outer(
-                self._gauge, (V_bar.conj() * V).sum(axis=0).imag / (self._gauge @ V).real
+        A, M = self._matrices(traced)
+        places = {name: entries[1] for name, entries in traced.items()}
+        sensitivity = Sensitivity(A, result, M, **how)
+        sensitivity._random_bases = _exact_copies(w, bounds)
+        return _Linearised(sensitivity, V, self._gauge, places)
+
+    def _matrices(self, traced: dict[str, _Entries]) -> tuple[Matrix, Matrix | None]:
+        given = self.constants | traced
+        for name, entries in given.items():
+            if _is_lopsided(sp.csr_array(_assembled(*entries, self.n))):
+                raise ValueError(f"{name} is far from Hermitian: store both of its triangles")
+        A, M = (_hermitian_part(*given[name], self.n) if name in given else None for name in "AM")
+        return A, M
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearised:
+    """The map from the tangents of the named matrices' entries to those of w and V, and its transpose.
+
+    With g for the gauge, gᵀv stays real. So a complex v also turns, by −i·v·Im(gᵀdv)/(gᵀv).
+    """
+
+    sensitivity: Sensitivity
+    V: Array
+    gauge: Array
+    places: dict[str, Array | None]
+
+    def push(self, tangents: Sequence[Array], names: Sequence[str]) -> list[Array]:
+        V, given = self.V, zip(names, tangents, strict=True)
+        changes = {name: _hermitian_part(data, self.places[name], len(V)) for name, data in given}
+        dw, dV, turned = self.sensitivity._tangent(changes.get("A"), changes.get("M"))[0]
+        for group in turned:
+            warnings.warn(
+                f"columns {', '.join(map(str, group))} share an eigenvalue, which this tangent splits along "
+                "another basis. The derivative is right for a function of their values alone or of their "
+                "subspace alone, and otherwise may be wrong",
+                stacklevel=1,
             )
-        gradients = Sensitivity(stiffness, result, mass, **how).reverse(w_bar, V_bar)
-        return [self._on_entries(bar, given) for bar, given in zip(gradients, (A, M), strict=True) if given]
+        if V.dtype.kind == "c":
+            dV = dV - 1j * V * ((self.gauge @ dV).imag / (self.gauge @ V).real)
+        return [dw.real, dV]
 
-    def _matrix(self, given: _Entries | None, name: str) -> Matrix | None:
-        """The Hermitian part, with a place for every entry and its mirror image."""
-        if (given := self.constants.get(name, given)) is None:
-            return None
-        data = np.asarray(given[0])
-        if given[1] is None:
-            whole, matrix = data, (data + data.conj().T) / 2
-        else:
-            used = (np.asarray(given[1]) < self.n).all(axis=1)  # BCOO pads with indices that lie outside
-            (rows, columns), data, shape = np.asarray(given[1])[used].T, data[used], (self.n, self.n)
-            whole = sp.csr_array((data, (rows, columns)), shape)
-            both = np.append(rows, columns), np.append(columns, rows)
-            matrix = sp.csr_array((np.append(data, data.conj()) / 2, both), shape)
-        if _is_lopsided(sp.csr_array(whole)):
-            raise ValueError(f"{name} is far from Hermitian: store both of its triangles")
-        return matrix
+    def pull(self, bars: Sequence[Array | None], names: Sequence[str]) -> list[Array]:
+        """JAX's cotangents are the conjugates of ours."""
+        V, (w_bar, V_bar) = self.V, (None if bar is None else np.conj(bar) for bar in bars)
+        if V_bar is not None and V.dtype.kind == "c":
+            V_bar = V_bar + 1j * np.outer(
+                self.gauge, (V_bar.conj() * V).sum(axis=0).imag / (self.gauge @ V).real
+            )
+        gradients = dict(zip("AM", self.sensitivity.reverse(w_bar, V_bar), strict=True))
+        return [_on_entries(gradients[name], self.places[name], len(V)) for name in names]
 
-    def _on_entries(self, bar: Matrix, given: _Entries) -> Array:
-        mean, dtype = (bar.conj() + bar.T) / 2, np.asarray(given[0]).dtype
-        if given[1] is None:
-            return mean.toarray().astype(dtype)
-        places = np.asarray(given[1])
-        return (mean[*np.minimum(places, self.n - 1).T] * (places < self.n).all(axis=1)).astype(dtype)
+
+def _exact_copies(w: Array, bounds: Array) -> list[Array]:
+    """The columns whose vectors can mix and keep all their digits.
+
+    They get a random basis. In that, equal cotangents of their values show that the gradient needs no more.
+    """
+    return overlapping(w, np.minimum(bounds, EXACT * abs(w).max()))
+
+
+def _assembled(data: Array, places: Array | None, n: int) -> Matrix:
+    if places is None:
+        return data
+    used = (places < n).all(axis=1)  # BCOO pads with indices that lie outside
+    return sp.coo_array((data[used], tuple(places[used].T)), (n, n))
+
+
+def _hermitian_part(data: Array, places: Array | None, n: int) -> Matrix:
+    """With a place for every entry and its mirror image."""
+    if places is None:
+        return (data + data.conj().T) / 2
+    return sp.csr_array(_assembled(np.append(data, data.conj()) / 2, np.vstack([places, places[:, ::-1]]), n))
+
+
+def _on_entries(bar: Matrix, places: Array | None, n: int) -> Array:
+    """The transpose of `_hermitian_part`."""
+    mean = (bar.conj() + bar.T) / 2
+    return mean.toarray() if places is None else mean[*np.minimum(places, n - 1).T] * (places < n).all(axis=1)
 
 
 def _is_lopsided(A: Matrix) -> bool:
@@ -196,23 +258,21 @@ def _is_lopsided(A: Matrix) -> bool:
 @cache
 def _differentiable() -> Any:
     jax = _jax()
-    on_host, like = partial(jax.pure_callback, vmap_method="sequential"), jax.ShapeDtypeStruct
 
-    def forward(call: _Call, A: _Entries | None, M: _Entries | None) -> tuple[Any, Any]:
-        shapes = (
-            like((3, call.k), np.finfo(call.dtype).dtype),
-            like((call.n, call.k), call.dtype),
-            like((), np.int8),
-        )
-        solved = on_host(call.solve, shapes, A, M)
-        return (solved[0][0], solved[1]), (A, M, solved)
+    def solve(call: _Call, traced: dict[str, _Entries]) -> list[Any]:
+        return on_host(Task(call.solve, call.shapes + call.kept_shapes), (traced,))
 
-    def backward(call: _Call, kept: Any, bars: Any) -> tuple[Any, Any]:
-        shapes = [like(given[0].shape, given[0].dtype) for given in kept[:2] if given]
-        found = iter(on_host(call.pull_back, shapes, *kept, *bars))
-        A_bar, M_bar = ((next(found), None) if given else None for given in kept[:2])
-        return A_bar, M_bar
+    def push(call: _Call, primals: Any, tangents: Any) -> tuple[Any, Any]:
+        w, V, *kept = solve(call, *primals)
+        changes = {
+            name: data
+            for name, (data, _) in tangents[0].items()
+            if not isinstance(data, jax.custom_derivatives.SymbolicZero)
+        }
+        maps = (partial(way, names=list(changes)) for way in (_Linearised.push, _Linearised.pull))
+        task = Task(call.linearised, call.shapes, *maps)
+        return (w, V), tuple(on_host(task, (*primals, kept), list(changes.values())))
 
-    function = jax.custom_vjp(lambda call, A, M: forward(call, A, M)[0], nondiff_argnums=(0,))
-    function.defvjp(forward, backward)
+    function = jax.custom_jvp(lambda call, traced: tuple(solve(call, traced)[:2]), nondiff_argnums=(0,))
+    function.defjvp(push, symbolic_zeros=True)
     return function

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from enum import IntEnum, auto
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -12,15 +11,6 @@ import numpy as np
 from .linalg import Array
 
 _SHOWN = 20  # rows at each end of a printed table, so that it fits a screen
-
-
-class Clusters(IntEnum):
-    """What a search has learnt of whether its result holds all the copies of its eigenvalues."""
-
-    UNKNOWN = auto()
-    WHOLE = auto()
-    DOUBTFUL = auto()
-    CUT = auto()
 
 
 @dataclass(frozen=True)
@@ -108,7 +98,9 @@ class Result:
     #: Blocks that span the right and the left subspace. Orthonormal ones are made on demand.
     _spans: tuple[Array, Array | None]
     lost: tuple[int, ...] = ()
-    _clusters: Clusters = Clusters.UNKNOWN
+    #: For each eigenvalue, a distance within which a count has found none that the result lacks. It only
+    #: spares ``Sensitivity`` the solves that would show the same, and is not saved.
+    _clearances: Array | None = None
 
     @property
     def iterations(self) -> int:

@@ -1,11 +1,17 @@
-"""What a result leaves of its problem: solves outside its subspace, and copies that lie there."""
+"""What a result leaves of its problem: solves outside its subspace, and copies that lie there.
+
+A factor of A − σM places an eigenvalue only to its noise, which in a stiff model may exceed the gap between
+two modes. So neighbours (μ, x, y) of the result's λ are refined and deflated too, and each adds x·yᴴb/(μ − λ)
+to the solution of (A − λM)d = b. This is standard perturbation theory.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
+from ..accuracy.pairs import Pairs
 from ..errors import Breakdown
-from ..linalg import Array, Trans, blocks
+from ..linalg import CLEAR, FIRST_ORDER, Array, Trans, blocks
 from ..linalg.scaling import over, times
 from ..linalg.small import as_breakdown, distances, nearest_order
 from ..methods.resolvent import Resolvent, Subspace
@@ -18,11 +24,11 @@ _FAINT = 1e-3  # rough vectors that differ by less than this are one
 
 
 class Complement:
-    """Its blocks have n rows, in the user's scale. ``noise`` and ``radii`` are as for ``Resolvent``."""
+    """Its blocks have n rows, in the user's scale. Each eigenvalue is known to its ``noise``."""
 
-    def __init__(self, plan: Plan, result: Result, noise: Array, radii: Array) -> None:
-        self._noise = noise / plan.pencil.scaling.unit
-        self.plan, self._result, self._radii = plan, result, radii / plan.pencil.scaling.unit
+    def __init__(self, plan: Plan, result: Result, noise: Array) -> None:
+        self.plan, self._result, self._unit = plan, result, plan.pencil.scaling.unit
+        self._noise = noise / self._unit
         self._n, self._scaling = plan.pencil.as_solved
 
     @cached_property
@@ -41,27 +47,14 @@ class Complement:
         Y, lifting = over(self._scaling.rows, W), pencil.linearisation
         if lifting is not None:
             Y = lifting.lifted_left([Y * values.conj() ** k for k in range(lifting.terms.degree)])
-        if pencil.real and not (values.imag.any() or X.imag.any() or Y.imag.any()):
-            values, X, Y = values.real, X.real, Y.real
-        X, Y = blocks.as_block(X, pencil.dtype(0.0)), blocks.as_block(Y, pencil.dtype(0.0))
         if pencil.definite:
-            X = blocks.product(X, np.full(len(values), abs(pencil.scaling.m) ** -0.5))
-            return Subspace(pencil, values.real, X, MX := pencil.times_M(X), X, MX)
-        MX = pencil.times_M(X)
-        with as_breakdown("its right and left vectors are orthogonal"):
-            Y = blocks.product(Y, blocks.adjoint(np.linalg.inv(blocks.gram(Y, MX))))
-        return Subspace(pencil, values, X, MX, Y, pencil.adjoint.times_M(Y))
+            X = X * abs(pencil.scaling.m) ** -0.5
+        return self._subspace(values, X, Y)
 
     @cached_property
     def _resolvent(self) -> Resolvent:
-        return Resolvent(
-            self.plan.for_solving(self.space.values, self.space.X), self.space, self._noise, self._radii
-        )
-
-    @property
-    def is_direct(self) -> bool:
-        """False once solves have been tried by iteration."""
-        return "_resolvent" not in self.__dict__ or self._resolvent.shifts.solver.direct
+        """Its subspace is ``space``, followed by the neighbours found so far."""
+        return Resolvent(self.plan.for_solving(self.space.values, self.space.X), self.space, self._noise)
 
     def solve(self, B: Array, trans: Trans) -> Array:
         """The reduced resolvent at each column's eigenvalue, or its adjoint.
@@ -71,23 +64,84 @@ class Complement:
         pencil, rows, columns = self.plan.pencil, self._scaling.rows, self._scaling.columns
         beside = pencil.n - self._n
         if trans == "N":
-            D = self._resolvent.solve(np.pad(times(rows, B), ((beside, 0), (0, 0))), "N")
+            D = self._reduced(np.pad(times(rows, B), ((beside, 0), (0, 0))), "N")
             return pencil.scaling.a * times(columns, D[: self._n])
-        D = self._resolvent.solve(np.pad(times(columns, B), ((0, beside), (0, 0))), "H")
+        D = self._reduced(np.pad(times(columns, B), ((0, beside), (0, 0))), "H")
         return pencil.scaling.a * times(rows, D[beside:])
 
-    def cut_column(self) -> int | None:
-        """A column whose eigenvalue has a copy outside the result, if there is one."""
-        X, values = self._resolvent.neighbours(), self.space.values
-        if not X.size:
-            return None
-        U, sizes, _ = np.linalg.svd(X / blocks.column_norms(X), full_matrices=False)
-        options = self.plan.call.options
+    def has_neighbours(self, reach: Array) -> Array:
+        """For each eigenvalue with a positive reach, whether one outside the result may lie within that."""
+        _, near, failed = self._resolvent.neighbours(reach / self._unit)
+        return near | failed
+
+    def has_copies(self, columns: Array, radii: Array) -> tuple[Array, Array]:
+        """Which columns of a mask have an eigenvalue outside the result within 2·radius, and which may have.
+
+        A neighbour within the noise could hide a copy, so the search is repeated without it.
+        """
+        own, radii, pencil = self.space.values, radii / self._unit, self.plan.pencil
+        # A copy has the noise of its own unknowns, which may be stiffer than those of the result's vector.
+        noise = np.maximum(self._noise, pencil.precision * pencil.sizes.typical)
+        reach = np.maximum(CLEAR * np.maximum(noise, radii), FIRST_ORDER * abs(own))
+        cut, unsure = np.zeros((2, len(own)), bool)
+        while columns.any():
+            D, near, failed = self._resolvent.neighbours(columns * reach)
+            if not (columns := near | failed).any():
+                break
+            try:
+                found = self._refined_beside(D[:, columns])
+                blur = found.bounds + found.noise * (abs(found.values) <= found.noise)  # more for a zero
+                gaps = distances(own, found.values) - blur - 2 * radii[:, None]
+                self._deflate(found.taken(np.flatnonzero((gaps > 0).all(axis=0))))
+            except Breakdown:
+                return cut, unsure | columns
+            cut |= (gaps <= 0).any(axis=1)
+            again = ((gaps <= self._noise[:, None]) & (gaps > 0).all(axis=0)).any(axis=1)
+            unsure |= failed & ~again
+            columns &= again & ~cut
+        return cut, unsure
+
+    def _subspace(self, values: Array, X: Array, Y: Array) -> Subspace:
+        """In real arithmetic if it can be. For a definite pencil X is M-orthonormal, and Y has no use."""
+        pencil = self.plan.pencil
+        if pencil.real and not (values.imag.any() or X.imag.any() or Y.imag.any()):
+            values, X, Y = values.real, X.real, Y.real
+        MX = pencil.times_M(X := blocks.as_block(X, pencil.dtype(0.0)))
+        if pencil.definite:
+            return Subspace(pencil, values.real, X, MX, X, MX)
+        Y = blocks.as_block(Y, pencil.dtype(0.0))
+        with as_breakdown("its right and left vectors are orthogonal"):
+            Y = blocks.product(Y, blocks.adjoint(np.linalg.inv(blocks.gram(Y, MX))))
+        return Subspace(pencil, values, X, MX, Y, pencil.adjoint.times_M(Y))
+
+    def _reduced(self, B: Array, trans: Trans) -> Array:
+        space, p = self._resolvent.space, B.shape[1]
+        if len(space.values) == p:
+            return self._resolvent.solve(B, trans)
+        D = self._resolvent.solve(np.pad(B, ((0, 0), (0, len(space.values) - p))), trans)[:, :p]
+        space = space if trans == "N" else space.adjoint()
+        shares = blocks.adjoint(space.Y[:, p:]) @ B / (space.values[p:, None] - space.values[:p])
+        return D + space.X[:, p:] @ shares
+
+    def _refined_beside(self, D: Array) -> Pairs:
+        """The eigenpairs that these rough vectors add to those deflated so far."""
+        if not (np.isfinite(D).all() and D.any(axis=0).all()):
+            raise Breakdown("a solve gave no direction")
+        U, sizes, _ = np.linalg.svd(D / blocks.column_norms(D), full_matrices=False)
+        space, options = self._resolvent.space, self.plan.call.options
         run = Run(self.plan, options, History(options, self.plan.call.tally))
-        outcome = run.refine(*run.begun(blocks.as_block(np.hstack([self.space.X, U[:, sizes > _FAINT]]))))
+        outcome = run.refine(*run.begun(blocks.as_block(np.hstack([space.X, U[:, sizes > _FAINT]]))))
         if not outcome.converged:
-            raise Breakdown("an eigenvalue outside the result lies too near to one inside to tell them apart")
+            raise Breakdown("the eigenvalues beside those of the result did not converge")
         pairs = outcome.judgement.pairs
-        others = np.delete(np.arange(len(pairs.values)), nearest_order(values, pairs.values))
-        is_copy = distances(values, pairs.values[others]) <= 2 * self._radii[:, None] + pairs.bounds[others]
-        return int(is_copy.any(axis=1).argmax()) if is_copy.any() else None
+        return pairs.taken(np.delete(np.arange(len(pairs.values)), nearest_order(space.values, pairs.values)))
+
+    def _deflate(self, found: Pairs) -> None:
+        if not len(found.values):
+            return
+        old, scaling = self._resolvent, self.plan.pencil.scaling
+        assert found.left is not None
+        X = np.hstack([old.space.X, old.space.outside(blocks.as_block(over(scaling.columns, found.right)))])
+        Y = np.hstack([old.space.Y, over(scaling.rows, found.left)])
+        space = self._subspace(np.append(old.space.values, found.values), X, Y)
+        self._resolvent = Resolvent(old.shifts, space, np.append(old.noise, found.bounds + found.noise))

@@ -9,13 +9,12 @@ from ..errors import ConvergenceWarning
 from ..linalg import EPS, FIRST_ORDER, SETTLED, Array, blocks
 from ..linalg.small import distances
 from ..methods.stopping import Stop
-from ..result import Clusters, Result, Stats
+from ..result import Result, Stats
 from .call import spans
 from .judge import Check, Fault, Outcome, Verdict
 from .options import Options
 from .run import MAXITER, Run
 
-_APART = 16  # values this many times their uncertainty apart are no copies by any count of roundings
 _DEPARTED = "the start is near no eigenspace: the iteration left it by more than 45°"
 _LOST = "lost the mode in column {{lost}}: {}; take smaller steps, or track more modes"
 _STOPS = {
@@ -74,7 +73,7 @@ def report(run: Run, outcome: Outcome, verdict: Verdict, chosen: Array | None = 
         stats=Stats(outcome.method, solver, structure, tally.factorizations, tally.solves),
         _spans=bases,
         lost=verdict.lost,
-        _clusters=_clusters(outcome, chosen),
+        _clearances=_clearances(outcome, chosen),
     )
 
 
@@ -83,25 +82,18 @@ def warn_if_short(result: Result, options: Options) -> None:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
 
 
-def _clusters(outcome: Outcome, chosen: Array | None) -> Clusters:
-    """Cut if a copy was computed and left out; whole if counts leave no room for one."""
+def _clearances(outcome: Outcome, chosen: Array | None) -> Array | None:
+    """From each chosen value to the edge of its window or to a value that is left out, less their errors."""
     pairs, coverage = outcome.judgement.pairs, outcome.coverage
-    if chosen is None or not outcome.converged:
-        return Clusters.UNKNOWN
-    values, radii = pairs.values[chosen], (pairs.bounds + pairs.noise)[chosen, None]
-    gaps = distances(values, np.delete(pairs.values, chosen))
-    if (gaps <= radii).any():
-        return Clusters.CUT
-    if (gaps <= _APART * radii).any():
-        return Clusters.DOUBTFUL
-    if coverage.check is not Check.COUNTED:
-        return Clusters.UNKNOWN
+    if chosen is None or not outcome.converged or coverage.check is not Check.COUNTED:
+        return None
+    values, radii = pairs.values[chosen], pairs.bounds + pairs.noise
     ends = np.array([[low[0], high[0]] for low, high in coverage.windows]).reshape(-1, 2).T
-    room = np.minimum(values.real[:, None] - ends[0], ends[1] - values.real[:, None])
-    if (room > _APART * radii).any(axis=1).all():
-        return Clusters.WHOLE
-    # A count stops short of the last value only if it has seen another eigenvalue right beside that.
-    return Clusters.UNKNOWN if (room >= 0).any(axis=1).all() else Clusters.DOUBTFUL
+    room = np.minimum(values.real[:, None] - ends[0], ends[1] - values.real[:, None]).max(axis=1, initial=0)
+    gaps = distances(values, np.delete(pairs.values, chosen)) - np.delete(radii, chosen)
+    return (
+        np.minimum(room, gaps.min(axis=1, initial=np.inf)) - radii[chosen]
+    ) * outcome.judgement.problem.pencil.scaling.unit
 
 
 def _real_span(V: Array) -> Array:

@@ -18,12 +18,10 @@ from ..solvers.krylov import Krylov, solve_iteratively
 
 _WIDEST = 24  # eigenvalues to a shift: the basis of more costs more than another factorisation
 _STEPS, _COLUMNS = 24, 120  # the blocks of a cycle; a narrow group may go on to so many columns
-_ROUNDS = 6  # of refinement, each of which gains most of the digits of a solve
 _AIM = 100  # roundings: what the rounding of d itself leaves in the shifted residual
 _OFFSETS = np.linspace(-0.25, 0.25, 21) + 0.00731  # in radii, and not round, as regular spectra are
 _POINT = 1e-3  # a group counts as at least this wide, beside its distance from 0
 _SEEN = 1e-3  # a random vector has less than this of its mean share in some direction once in a thousand
-_NEIGHBOUR, _WIDER = 1e-5, 10  # an eigenvalue this near, relatively, or within so many radii, is computed
 
 
 class Subspace(NamedTuple):
@@ -51,18 +49,14 @@ class Subspace(NamedTuple):
 
 @dataclass
 class Resolvent:
-    """Each eigenvalue is known to its ``noise``, and others within its radius are its copies.
-
-    ``groups`` share a shift, and split if it is slow.
-    """
+    """Each eigenvalue is known to its ``noise``. ``groups`` share a shift, and split if it is slow."""
 
     shifts: Shifts
     space: Subspace
     noise: Array
-    radii: Array
 
     def __post_init__(self) -> None:
-        self.groups = [np.arange(len(self.radii))]
+        self.groups = [np.arange(len(self.noise))]
         while len(widest := max(self.groups, key=len)) > _WIDEST and self.shifts.solver.direct:
             self._split(widest)
 
@@ -70,7 +64,11 @@ class Resolvent:
         """The adjoint's equation has the conjugate values. Raises ``Breakdown`` if it does not converge."""
         space = self.space if trans == "N" else self.space.adjoint()
         sizes = np.maximum(abs(B).max(axis=0), TINY)  # so that no square overflows
-        B = space.solvable(blocks.as_block(B / sizes, np.result_type(B, space.X, space.values)))
+        once = space.solvable(blocks.as_block(B / sizes, np.result_type(B, space.X, space.values)))
+        B = space.solvable(once)
+        # What a second projection halves was only the rounding of the first.
+        B[:, blocks.column_norms(B) < blocks.column_norms(once) / 2] = 0
+        del once
         D, pending = np.zeros_like(B), list(self.groups)
         while pending:
             group = pending.pop()
@@ -82,31 +80,40 @@ class Resolvent:
                 D[:, used] = found * sizes[used]
         return D
 
-    def neighbours(self) -> Array:
-        """Rough eigenvectors outside the subspace, for any eigenvalues that may be copies of those inside.
+    def neighbours(self, reach: Array) -> tuple[Array, Array, Array]:
+        """For each λⱼ with a positive reach, whether an eigenvalue outside the subspace may lie within that.
 
-        The resolvent magnifies a random vector's share of them beyond all else.
+        One at the distance δ magnifies its share of x by 1/δ in (A − λⱼM)⁻¹Mx. That share is about ‖x‖/√n for
+        a random x, and most of ‖x‖ in a second step from a solution that has grown so much. Returns the last
+        solutions, which are then rough eigenvectors; which grew twice; and which solves failed.
         """
-        space, found, pending = self.space, [self.space.X[:, :0]], list(self.groups)
-        share = _SEEN / space.pencil.n**0.5
-        while pending and space.X.shape[1] < space.pencil.n:
-            group = pending.pop()
-            X = space.outside(blocks.as_block(matrices.probes(space.pencil.n, len(group)), space.X.dtype))
-            reach = np.max([_NEIGHBOUR * abs(space.values), CLEAR * self.noise, _WIDER * self.radii], axis=0)[
-                group
-            ]
-            large = blocks.column_norms(X) / space.pencil.n**0.5 / reach
-            D, converged = self._corrected(
-                space, group, group, space.pencil.times_M(X), share, 0 * large, large
-            )
-            if converged:
-                found.append(D[:, blocks.column_norms(D) >= large])
-            else:
-                pending += self._split(group)
-        return np.hstack(found)
+        space, n = self.space, self.space.pencil.n
+        D = np.zeros((n, len(reach)), np.result_type(space.X, space.values))
+        near, failed = (reach > 0) & (len(space.values) < n), np.zeros(len(reach), bool)
+        if near.any():
+            D[:, near] = space.outside(blocks.as_block(matrices.probes(n, int(near.sum())), D.dtype))
+        for share in n**-0.5, 1.0:
+            pending, asked = list(self.groups), np.flatnonzero(near & ~failed)
+            while pending:
+                if not len(used := np.intersect1d(group := pending.pop(), asked)):
+                    continue
+                X = blocks.as_block(D[:, used] / np.linalg.norm(D[:, used], axis=0))
+                # A solve through the shift σ places an eigenvalue only to some roundings of |λ − σ|.
+                blur = CLEAR * _AIM * EPS * abs(space.values[used] - self._shift_for(group))
+                large, MX = share / np.maximum(reach[used], blur), space.pencil.times_M(X)
+                found, done = self._corrected(space, group, used, MX, _SEEN / n**0.5, 0 * large, large)
+                grown = blocks.column_norms(found) >= large
+                if (~done | grown & (blur > reach[used])).any() and self._may_split(group):
+                    pending += self._split(group)
+                else:
+                    D[:, used], near[used], failed[used] = found, grown, ~done
+        return D, near, failed
+
+    def _may_split(self, group: Array) -> bool:
+        return len(group) > 1 and self.shifts.solver.direct
 
     def _split(self, group: Array) -> list[Array]:
-        if len(group) == 1 or not self.shifts.solver.direct:
+        if not self._may_split(group):
             raise Breakdown("a solve with A − λM did not converge outside the result's subspace")
         values = self.space.values[group]
         along = values.real if np.ptp(values.real) >= np.ptp(values.imag) else values.imag
@@ -115,20 +122,24 @@ class Resolvent:
         return halves
 
     def _refined(self, space: Subspace, group: Array, used: Array, B: Array) -> Array | None:
+        """Iterative refinement, while each correction is under half of the last. None if it falls short."""
         aim, D, R, last = _AIM * space.pencil.precision, np.zeros_like(B), B, np.inf
-        for _ in range(_ROUNDS):
-            change, converged = self._corrected(
-                space, group, used, R, aim, aim * blocks.column_norms(D), None
-            )
-            D += change
+        while True:
+            change, done = self._corrected(space, group, used, R, aim, aim * blocks.column_norms(D), None)
+            D = space.outside(D + change)  # a shift beside λ magnifies what rounding leaves inside
+            converged = done.all()
             size = (blocks.column_norms(change) / np.maximum(blocks.column_norms(D), TINY)).max()
             # A correction is right to several digits, so one this small leaves nothing.
             if converged and (size < aim / _POINT or last / 2 < size < aim / SETTLED):
                 return D
             if not size < last / 2 or (not converged and len(group) > 1):
-                break
+                # A residual within the rounding of B leaves nothing either.
+                return (
+                    D
+                    if (blocks.column_norms(R) <= aim * blocks.column_norms(B)).all() and converged
+                    else None
+                )
             R, last = space.solvable(B - space.pencil.residual(D, space.values[used])[0]), size
-        return None
 
     def _corrected(
         self,
@@ -139,8 +150,8 @@ class Resolvent:
         tol: float,
         floor: Array,
         large: Array | None,
-    ) -> tuple[Array, bool]:
-        """To a residual of ``tol`` relatively, or ``floor``. A column that grows ``large`` is done too."""
+    ) -> tuple[Array, Array]:
+        """Solutions, and which reach a residual of ``tol`` relatively or of ``floor``, or grow ``large``."""
         values = space.values[used]
         if not self.shifts.solver.direct:
             return self._iteratively(space, values, B, max(tol, FIRST_ORDER, space.pencil.precision**0.5))
@@ -155,9 +166,14 @@ class Resolvent:
         candidates = centre + radius * _OFFSETS
         return plain(candidates[distances(candidates, self.space.values).min(axis=1).argmax()])
 
-    def _iteratively(self, space: Subspace, values: Array, B: Array, tol: float) -> tuple[Array, bool]:
+    def _iteratively(self, space: Subspace, values: Array, B: Array, tol: float) -> tuple[Array, Array]:
         """Column by column, on the projected system of Jacobi–Davidson."""
-        solver, pencil, D, converged = self.shifts.solver, space.pencil, np.empty_like(B), True
+        solver, pencil, D, done = (
+            self.shifts.solver,
+            space.pencil,
+            np.empty_like(B),
+            np.zeros(len(values), bool),
+        )
         assert isinstance(solver, Krylov)
         for j, value in enumerate(values):
 
@@ -170,18 +186,18 @@ class Resolvent:
 
             b = blocks.as_block(B[:, [j]])
             D[:, [j]] = d = solve_iteratively(operator, precondition, b, tol)
-            converged &= bool(np.linalg.norm(operator(d) - b) <= CLEAR * tol * np.linalg.norm(b))
-        return D, converged
+            done[j] = np.linalg.norm(operator(d) - b) <= CLEAR * tol * np.linalg.norm(b)
+        return D, done
 
 
 def _cycle(
     space: Subspace, factor: Shifted, values: Array, B: Array, tol: float, floor: Array, large: Array | None
-) -> tuple[Array, bool]:
+) -> tuple[Array, Array]:
     """Block Arnoldi on S, and for each column the solution whose residual is orthogonal to the basis."""
     first, offsets = space.outside(factor.solve(B)), values - factor.shift
     lengths = blocks.column_norms(first)
     if (lengths <= floor).all():
-        return first, True
+        return first, lengths <= floor
     Q, start = _new_directions(blocks.product(first, 1 / np.maximum(lengths, TINY)), 1.0)
     basis, H, start = [Q], np.zeros((Q.shape[1], 0), np.result_type(Q, offsets)), start * lengths
     for _ in range(max(_STEPS, _COLUMNS // len(values))):
@@ -215,7 +231,7 @@ def _cycle(
     for block in basis:
         if at < len(Y):
             D = blocks.product(block, Y[at : (at := at + block.shape[1])], D, D)
-    return D, bool(done.all())
+    return D, done
 
 
 def _solved(T: Array, b: Array) -> Array:

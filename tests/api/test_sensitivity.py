@@ -195,7 +195,7 @@ def test_a_double_eigenvalue(kind):
     truth = np.trace(G[1:3, 1:3]) + 2 * (c - X[:, 1:3] @ a) @ turn @ a
     b = la.lstsq(V, c)[0]
     V_bar = np.column_stack([0 * c, 2 * np.outer(c - V @ b, b.conj())])
-    assert_allclose(sensitivity.reverse([0, 1, 1], V_bar)[0].multiply(dA).sum(), truth, rtol=1e-11)
+    assert_allclose(sensitivity.reverse(np.diag([0, 1, 1]), V_bar)[0].multiply(dA).sum(), truth, rtol=1e-11)
     assert_allclose((dw[1:].sum() + np.vdot(V_bar, dV)).real, truth, rtol=1e-11)
     for w_bar, V_bar in ([0, 1, 0], None), (None, np.outer(c, [0, 1, 0])):
         with pytest.warns(UserWarning, match="columns 1, 2 .*basis"):
@@ -214,19 +214,11 @@ def test_close_eigenvalues_are_not_repeated(scale):
 
 
 def test_results_that_have_no_derivatives():
-    square, jordan = sg.gallery.laplacian((120, 120)), np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, 3]])
-    general, X, _ = doubled("general")
-    cut = sg.eigsh(square, 2, sigma=0)
+    jordan, (general, X, _) = np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, 3]]), doubled("general")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sg.ConvergenceWarning)
         defective = sg.refine(jordan, np.eye(3, 2))
     for call, cause in (
-        (lambda: sg.Sensitivity(square, cut).forward(square), "cuts a cluster"),
-        (
-            lambda: sg.Sensitivity(square, sg.refine(square, cut)).reverse(None, cut.eigenvectors),
-            "cuts a cluster",
-        ),
-        (lambda: sg.Sensitivity(general, sg.refine(general, X[:, :2])), "cuts a cluster"),
         (lambda: sg.Sensitivity(jordan, defective), "defective"),
         (lambda: sg.Sensitivity(general, sg.refine(general, X[:, 0] + 0.01, maxiter=0)), "did not converge"),
         (lambda: sg.Sensitivity(general.T, sg.refine(general, X[:, 0])), "not of this A"),
@@ -272,12 +264,6 @@ def test_a_stiff_model_does_not_hide_a_stale_result():
     for other in (A, 1.1 * one), (2 * A, 2 * one), (A + 1e-12 * one, None):
         with pytest.raises(ValueError, match="not of this A and M"):
             sg.Sensitivity(other[0], result, other[1])
-
-
-def test_a_count_shows_a_cut_cluster_of_a_large_problem_at_once():
-    A = sg.gallery.laplacian((70, 70))
-    with pytest.raises(ValueError, match="cuts a cluster"):
-        sg.Sensitivity(A, sg.eigsh(A, 2, sigma=0))
 
 
 def test_half_of_a_critically_damped_pair():
