@@ -13,6 +13,7 @@ from . import workloads
 from .measure import digits
 from .report import ROOT, Table
 
+CASES = {"pencils": 10_000, "polynomials": 2000, "traps": 600, "flat": 200, "derivatives": 400}
 DOORS = {
     "refine": "`refine`",
     "complete": "`refine(complete=True)`",
@@ -24,6 +25,12 @@ DOORS = {
     "track": "`track`",
     "polynomial": "`refine`, `eigs` and `track` of a `Polynomial`",
     "hinf": "`hinf_norm`",
+    "tie": "Ties at the edge of what is wanted",
+    "asymmetry": "A small loss or coupling beside stiff rows",
+    "no_adjoint": "Operators with no adjoint",
+    "sweep": "`track`, far from normality",
+    "flat": "Flat bands, and free bodies with few digits",
+    "derivative": "`Sensitivity`",
     "all": "All",
 }
 
@@ -50,19 +57,19 @@ def cases():
     )
 
 
-def _outcome(seed):
-    from campaign.cases import Case
-    from campaign.polynomials import PolynomialCase
+def _outcome(case):
+    from campaign.families import FAMILIES
 
     with threadpool_limits(1):
-        return (Case(seed) if seed >= 0 else PolynomialCase(~seed)).run()
+        return FAMILIES[case[0]](case[1]).run()
 
 
-def campaign(count=10_000, polynomials=2000):
+def campaign():
     """The random problems of ``tests/campaign``, on all cores."""
     sys.path.append(str(ROOT / "tests"))
+    cases = [(family, seed) for family, count in CASES.items() for seed in range(count)]
     with ProcessPoolExecutor() as pool:
-        reports = list(pool.map(_outcome, range(-polynomials, count), chunksize=25))
+        reports = list(pool.map(_outcome, cases, chunksize=25))
     for report in reports:
         if report.outcome != "right":
             print(*report, flush=True)

@@ -274,7 +274,7 @@ def _posed(A: MatrixLike | Polynomial, M: MatrixLike | None, result: Result) -> 
     elif not result.eigenvalues.imag.any() and result.stats.structure == "hermitian":
         problem = prepare(A, M, "hermitian", definite=_is_signed(result))
     else:
-        problem = prepare(A, M, definite=False)
+        problem = prepare(A, M, "general" if result.stats.structure == "general" else "auto", definite=False)
     if (n := problem.pencil.as_solved[0]) != len(result.eigenvectors):
         raise ValueError(f"the result has vectors of {len(result.eigenvectors)} rows, but A has order {n}")
     return problem

@@ -28,6 +28,12 @@ def test_cross_coupling(q):
         assert result.stats.structure == "general"
 
 
+def test_derivatives_are_those_of_the_problem_as_given():
+    result = sg.eigs(A := coupled(0.25), 2, sigma=0)
+    dw = sg.Sensitivity(A, result).forward(coupled(1.0) - coupled(0.0))[0]
+    assert_allclose(dw, 1j * np.sign(result.eigenvalues.imag), atol=1e-9)
+
+
 def test_half_of_a_coupled_pair():
     assert_allclose(abs(sg.eigs(coupled(0.01), 1, sigma=0).eigenvalues.imag), 0.01, rtol=1e-10)
 
