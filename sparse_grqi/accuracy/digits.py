@@ -10,53 +10,19 @@ eigenvalues of A + D, and at most those of A − D. The reading of the digits is
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg import EPS, Array, MatrixLike, matrices
+from ..linalg.digits import DOUBLE_BITS, LEAST_DIGITS, PARSED, SINGLE_BITS, Digits, binary, decimal
 from ..linalg.full import Full
 from ..problem.pencil import Pencil
 
-#: Decimal formats that are recognised. Shorter numbers are taken as typed, and any double has a longer form.
-_LEAST_DIGITS, _MOST_DIGITS = 6, 15
-_SINGLE_BITS, _DOUBLE_BITS = 24, 53
 #: An entry that is a multiple of this many units ended by itself: rounding leaves only one in so many thus.
 _ENDS_EARLY = 1000
-_PARSED = 2 * EPS  # the relative error of reading a number and shifting its point
 
 
-class _Digits(NamedTuple):
-    """For positive numbers, the powers of the base at their first and their last digit that is not 0."""
-
-    first: Array
-    last: Array
-
-    @property
-    def most(self) -> int:
-        return int((self.first - self.last).max(initial=0)) + 1
-
-
-def _binary(values: Array) -> _Digits:
-    fractions, exponents = np.frexp(values)
-    whole = np.ldexp(fractions, _DOUBLE_BITS).astype(np.int64)
-    return _Digits(exponents - 1, exponents - _DOUBLE_BITS + np.frexp(whole & -whole)[1] - 1)
-
-
-def _decimal(values: Array) -> _Digits | None:
-    """None if some value has more digits than can be recognised."""
-    first = np.floor(np.log10(values))
-    first -= values * (1 + _PARSED) < 10.0**first
-    scaled = values * 10.0 ** (_MOST_DIGITS - 1 - first)
-    if not (np.abs(scaled - np.rint(scaled)) <= _PARSED * scaled).all():
-        return None
-    whole = np.rint(scaled).astype(np.int64)
-    zeros = sum(whole % 10**k == 0 for k in range(1, _MOST_DIGITS + 1))
-    last = first - _MOST_DIGITS + 1 + zeros
-    return _Digits(np.maximum(first, last), last)
-
-
-def _half_units(digits: _Digits, base: float, kept: int, finest: float = -np.inf) -> Array:
+def _half_units(digits: Digits, base: float, kept: int, finest: float = -np.inf) -> Array:
     """h for a format of so many digits and no place below the ``finest``; 0 where an entry ends early."""
     places = np.maximum(digits.first + 1 - kept, finest)
     return np.where(base ** (digits.last - places) < _ENDS_EARLY, base**places / 2, 0.0)
@@ -87,13 +53,13 @@ class Rounding:
     def _errors(self) -> Array | None:
         """h for each of the values: all 0 if they seem exact, and None if they show nothing."""
         values = self._values
-        bits, decimals = _binary(values), _decimal(values)
-        if decimals is not None and decimals.most < _LEAST_DIGITS:
+        bits, decimals = binary(values), decimal(values)
+        if decimals is not None and decimals.most < LEAST_DIGITS:
             return np.zeros(len(values))
         if decimals is not None and decimals.last.min() == 0:
             # Whole numbers may well be exact. They show a format only if the larger ones ran out of digits.
             has_room = decimals.first.max() < decimals.most
-            if has_room and not bits.first.max() >= _SINGLE_BITS >= bits.most:
+            if has_room and not bits.first.max() >= SINGLE_BITS >= bits.most:
                 return None
         errors = np.zeros(len(values))
         if decimals is not None:
@@ -101,11 +67,11 @@ class Rounding:
             is_dyadic = (decimals.last < 0) & (bits.last == decimals.last)  # as 7.0625, which ends by itself
             errors *= errors[~is_dyadic].any()
         singles = values.astype(np.float32).astype(float)
-        is_single = matrices.rounding_unit(self._given) > EPS or _binary(singles).most == _SINGLE_BITS
+        is_single = matrices.rounding_unit(self._given) > EPS or binary(singles).most == SINGLE_BITS
         printing = 10.0 ** (decimals.first + 1 - decimals.most) / 2 if decimals and errors.any() else 0.0
-        if is_single and (np.abs(values - singles) <= printing + _PARSED * values).all():
-            errors = errors + _half_units(_binary(singles), 2.0, _SINGLE_BITS)
-        is_short = decimals is not None or bits.most < _DOUBLE_BITS - np.log2(_ENDS_EARLY)
+        if is_single and (np.abs(values - singles) <= printing + PARSED * values).all():
+            errors = errors + _half_units(binary(singles), 2.0, SINGLE_BITS)
+        is_short = decimals is not None or bits.most < DOUBLE_BITS - np.log2(_ENDS_EARLY)
         return errors if is_short or errors.any() else None
 
     @property

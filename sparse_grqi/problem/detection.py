@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import LacksStructure
 from ..linalg import EPS, EXACT, TINY, Array, Matrix, blocks, matrices, random_block
+from ..linalg.digits import LEAST_DIGITS, decimal
 from ..linalg.full import Full
 from ..linalg.operators import Operator
 from ..linalg.scaling import Scaling
@@ -164,9 +165,8 @@ def _conforming(
         return Conformed(matrix)
     if exact is None:
         return None
-    rounding = evident_rounding(congruence.matrix(turned, 1.0), congruence.matrix(exact, 1.0), allowed.unit)[
-        0
-    ]
+    given, mean = (congruence.matrix(one, 1.0) for one in (turned, exact))
+    rounding, _ = evident_rounding(given, mean, allowed.unit)
     exact = exact if E is None else matrices.as_matrix(symmetry.inverse @ exact, "A")
     return Conformed(exact, _difference(matrix, exact), rounding=rounding)
 
@@ -183,6 +183,9 @@ def evident_rounding(matrix: sp.csr_array, mean: sp.csr_array, unit: float) -> t
     A difference is evidently a rounding if it lies in the last bits of its own entry's real or imaginary
     part. An entry whose terms have cancelled has errors of the same size, in all of its bits. So the first
     number says how much asymmetry the matrix's assembly leaves; a larger one was put there on purpose.
+
+    A file or single precision rounds those last bits away. The evidence is then in pairs of one sign that
+    differ in their last digit, or have cancelled to a double's rounding of their rows.
     """
     rest, weights = _difference(matrix, mean), np.maximum(row_sizes(mean, True), TINY) ** -0.5
     rows = np.repeat(np.arange(rest.shape[0], dtype=np.int32), np.diff(rest.indptr))
@@ -190,9 +193,22 @@ def evident_rounding(matrix: sp.csr_array, mean: sp.csr_array, unit: float) -> t
         return 0.0, 0.0
     rows, columns = rows[some], rest.indices[some]
     own = matrix.data[some] if rest.indptr is matrix.indptr else matrix[rows, columns]
-    errors, own = (np.abs([part.real, part.imag]) for part in (rest.data[some], own))
-    relative = errors * weights[rows] * weights[columns]
-    return float(relative.max(where=errors <= _LAST_BITS * unit * own, initial=0)), float(relative.max())
+    parts = rest.data[some], own, own - rest.data[some]
+    errors, own, means = (np.abs([part.real, part.imag]) for part in parts)
+    scales = weights[rows] * weights[columns]
+    evident = errors <= _LAST_BITS * unit * own
+    alike = errors < means
+    if alike.any() and (coarse := unit if unit > EPS else _printed_unit(own[alike], mean.diagonal().real)):
+        evident |= alike & ((errors <= coarse * own) | (means * scales <= _LAST_BITS * EPS))
+    relative = errors * scales
+    return float(relative.max(where=evident, initial=0)), float(relative.max())
+
+
+def _printed_unit(values: Array, diagonal: Array) -> float:
+    """The relative unit of the file that wrote them; 0 if they are short as typed, or long as computed."""
+    if decimal(np.abs(diagonal[diagonal != 0])) is None or (digits := decimal(values)) is None:
+        return 0.0
+    return 10.0 ** (1 - digits.most) if digits.most >= LEAST_DIGITS else 0.0
 
 
 def _dense_mean(matrix: Full, sign: int) -> tuple[Full, Matrix]:

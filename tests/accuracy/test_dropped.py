@@ -61,3 +61,25 @@ def test_the_rounding_of_an_assembly_leaves_a_free_body_hermitian(mesh):
     modes = sg.eigsh(K, 10, M, sigma=-1)
     for result in (sg.refine(K, single(modes.eigenvectors), M), sg.eigs(K, 10, M, sigma=-1)):
         assert result.stats.structure == "hermitian"
+
+
+@pytest.mark.parametrize("digits", [9, 14, "single"])
+def test_so_does_an_assembly_that_was_rounded_again(digits):
+    grid = skfem.MeshHex.init_tensor(np.linspace(0, 1, 9), *[np.linspace(0, 0.02, 3)] * 2)
+    basis = skfem.Basis(grid, skfem.ElementVector(grid.elem()), intorder=3)
+    free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
+    K = linear_elasticity(1.3e11, 0.7e11).assemble(basis)[free][:, free]
+    if digits == "single":
+        K = K.astype(np.float32)
+    else:
+        K.data = np.array([float(f"{entry:.{digits - 1}e}") for entry in K.data])
+    assert abs(K - K.T).max() > 0
+    assert sg.eigs(K, 4, sigma=0).stats.structure == "hermitian"
+    assert sg.refine(K, sg.eigsh(K, 4, sigma=0).eigenvectors).eigenvalues.dtype == float
+
+
+@pytest.mark.parametrize("q", [1e-3, np.pi * 1e-3])
+def test_unequal_couplings_of_one_sign_are_no_rounding(q):
+    whole = sg.gallery.beam(N) * 1e12
+    A = sp.block_array([[whole, q * EYE], [4 * q * EYE, whole]], format="csr")
+    assert_allclose(np.ptp(sg.eigs(A, 2, sigma=0).eigenvalues.real), 4 * q, rtol=1e-9)
