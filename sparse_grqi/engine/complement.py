@@ -5,6 +5,7 @@ two modes. So neighbours (μ, x, y) of the result's λ are refined and deflated 
 to the solution of (A − λM)d = b. This is standard perturbation theory.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -134,6 +135,8 @@ class Complement:
         if not outcome.converged:
             raise Breakdown("the eigenvalues beside those of the result did not converge")
         pairs = outcome.judgement.pairs
+        if self.plan.pencil.definite:  # a singular M has no bounds without a factor
+            pairs = replace(pairs, bounds=np.where(np.isfinite(pairs.bounds), pairs.bounds, pairs.noise))
         return pairs.taken(np.delete(np.arange(len(pairs.values)), nearest_order(space.values, pairs.values)))
 
     def _deflate(self, found: Pairs) -> None:

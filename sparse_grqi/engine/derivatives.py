@@ -21,11 +21,12 @@ eigenvalue outside.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg import FIRST_ORDER, SETTLED, Array, Matrix, blocks, matrices
+from ..linalg import EPS, FIRST_ORDER, SETTLED, Array, Matrix, blocks, matrices
 from ..linalg.scaling import over
 from ..linalg.small import least_singular_value
 from ..result import Result
@@ -58,8 +59,11 @@ class Derivatives:
         assert result.left_eigenvectors is not None
         (self._w, self._V), self._W = result, result.left_eigenvectors
         self._is_definite, self._terms = plan.pencil.definite, Terms(given, result)
+        if self._is_definite:
+            result = _bounded(result, self._terms.noise)
+        else:
+            self._require_eigenvectors(result, units)
         self.complement = Complement(plan, result, result.error_bounds + self._terms.noise)
-        self._require_eigenvectors(result, units)
         self._require_fit(result)
         self.copies = Copies(result, self._terms, self.complement)
 
@@ -153,3 +157,11 @@ class Derivatives:
                 f"the result is not of this A and M: its backward error is {errors.max():.0e}; refine it"
             )
         self._terms.require_fit(result.error_bounds)
+
+
+def _bounded(result: Result, noise: Array) -> Result:
+    """A singular M has no bounds without a factor. Backward errors, counted in roundings, stand in."""
+    bounds = result.error_bounds
+    return replace(
+        result, error_bounds=np.where(np.isfinite(bounds), bounds, result.backward_errors / EPS * noise)
+    )

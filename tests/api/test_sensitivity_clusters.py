@@ -223,3 +223,22 @@ def test_a_force_that_lies_within_the_subspace():
     dw, dV = sg.Sensitivity(A, result).forward(A)
     assert_allclose(dw, result.eigenvalues, rtol=1e-13)
     assert abs(dV).max() < 1e-13
+
+
+@pytest.mark.parametrize(("ratio", "k"), [(1, 2), (1.5, 2), (1 + 1e-7, 1)])
+def test_a_singular_mass_needs_no_error_bounds(ratio, k):
+    one = sg.gallery.laplacian(12)
+    K, M = sp.block_diag([one, ratio * one], "csr"), sp.diags_array(np.arange(24) % 2.0)
+    start = sg.eigsh(K, k, M, sigma=0)
+    result = sg.refine(aslinearoperator(K), start.eigenvectors, aslinearoperator(M))
+    assert np.isinf(result.error_bounds).all()
+    for given in ((K, result, M), (aslinearoperator(K), result, aslinearoperator(M))):
+        assert_allclose(sg.Sensitivity(*given).forward(K)[0], start.eigenvalues, rtol=1e-12)
+
+
+def test_a_definite_pencil_is_never_defective():
+    """Both vectors are nearly all in the massless unknown."""
+    T = np.array([[1, 0, 0], [0, 1, 0], [-1e6, -1e6, 1]])
+    K, M = T.T @ np.diag([1.0, 1.0, 2.0**-40]) @ T, np.diag([1.0, 1.0, 0.0])
+    result = sg.eigsh(K, 2, M, sigma=0)
+    assert_allclose(sg.Sensitivity(K, result, M).forward(M)[0], 1, rtol=1e-9)
