@@ -31,9 +31,7 @@ class Indefinite(ArithmeticError):
 
 
 class Unbalanced(ArithmeticError):
-    """The eigenvectors show a better scale than the entries did. The arguments are the problem in it and,
-    if that can keep anything of the old one's, a back end.
-    """
+    """The eigenvectors show a better scale than the entries did. The argument is the route in it."""
 
 
 class TooLarge(MemoryError):

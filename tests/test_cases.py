@@ -111,3 +111,13 @@ def test_a_published_quantum_chemistry_spectrum(matrices):
     A, M = (sg.read_matrix(matrices / "elses_BNZ30" / f"ELSES_MATRIX_BNZ30_{name}.mtx") for name in "AB")
     published = np.loadtxt(matrices / "elses_BNZ30" / "ELSES_MATRIX_BNZ30_ev.txt")[:, -1]
     assert np.abs(sg.eigsh(A, 30, M).eigenvalues - published).max() < 1e-13
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [None, "single"])
+def test_a_crystal_whose_vectors_span_many_orders(matrices, start):
+    A = sg.read_matrix(matrices / "nep" / "cryg10000" / "cryg10000.mat", "cryg10000")
+    result = sg.eigs(A, 6, sigma=4)
+    result = result if start is None else sg.refine(A, (result.eigenvalues, single(result.eigenvectors)))
+    truth = [4.058084081, 3.930191076, 4.184295214, 3.801014778, 4.308415409, 3.670942795]
+    assert result.converged and errors(result.eigenvalues, truth).max() <= 2e-9

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import EPS, EXACT, LAST_DIGIT, VANISHING, Array, blocks
-from ..linalg.small import clusters, distances
+from ..linalg.small import clusters, distances, leading, least_singular_value, nearest_order, schur
 from .side import Side
 
 UNSEEN = 8  # one sample of an operator's noise is rarely this many times below the typical one
@@ -109,3 +109,22 @@ def two_sided_estimates(values: Array, E: Array, spill: Array, reach: Array) -> 
             block = np.ix_(group, group)
             estimates[group] += blocks.spectral_norm(E[block]) + gaps[block].max() + spill[group].max()
     return _MARGIN * (estimates + spill + EPS * np.abs(values))
+
+
+def block_estimates(values: Array, T: Array, error: float, groups: list[Array]) -> Array:
+    """Estimates for groups of values that have no eigenvectors, if T has an error of this norm.
+
+    A group's block D + N of the Schur form, of order m, is then off by δ = error·‖P‖, for its projector P.
+    By Henrici's theorem its eigenvalues stay within max(mδ, (mδ)^(1/m)‖N‖^(1 − 1/m)) of D's.
+    """
+    (U, Q), estimates = schur(T, "complex"), np.full(len(values), np.inf)
+    places = nearest_order(values, U.diagonal())
+    for group in groups:
+        chosen = np.isin(np.arange(len(U)), places[group])
+        (block, right), m = leading(U, Q, chosen), len(group)
+        others = leading(U, Q, ~chosen)[1] if m < len(U) else Q[:, :0]
+        cosine = least_singular_value(right - others @ (blocks.adjoint(others) @ right))  # 1/‖P‖
+        move, coupling = m * error / max(cosine, VANISHING), blocks.spectral_norm(np.triu(block, 1))
+        radius = max(move, move ** (1 / m) * coupling ** (1 - 1 / m))
+        estimates[group] = _MARGIN * (radius + distances(values[group], block.diagonal()).max(axis=1))
+    return estimates

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg import EPS, FIRST_ORDER, FLOOR, VANISHING, Array, blocks
-from ..linalg.small import aligned, clusters, distances
+from ..linalg import EPS, FLOOR, SETTLED, Array, blocks
+from ..linalg.small import aligned, clusters, distances, phases
 from .side import Side
 
 _ROUNDING = 32 * EPS  # what LAPACK leaves of ‖T‖ between the copies of a semisimple eigenvalue
@@ -29,17 +29,6 @@ def eigenvectors(T: Array, overlaps: Callable[[], Array]) -> tuple[Array, Array]
     return values, C if C.imag.any() else C.real
 
 
-def dual(matrix: Array) -> Array:
-    try:
-        inverse = np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        inverse = np.full_like(matrix, np.inf)
-    if not np.abs(inverse).max() < 1 / VANISHING:  # the eigenvectors of an exact Jordan block
-        U, sizes, VH = np.linalg.svd(matrix)
-        return U / np.maximum(sizes, EPS * sizes[0] or 1.0) @ VH
-    return blocks.adjoint(inverse)
-
-
 def fitted(side: Side, values: Array, C: Array) -> Array:
     """Coordinates with the least residual, for each value that has one vector and a poor one.
 
@@ -48,12 +37,22 @@ def fitted(side: Side, values: Array, C: Array) -> Array:
     """
     values = values if values.imag.any() else values.real
     C = C / np.linalg.norm(C, axis=0).astype(values.dtype)
-    R = blocks.product(side.MX, side.T @ C - C * values, blocks.product(side.R, C))
-    errors = side.pencil.local_errors(blocks.product(side.X, C), R, values)
-    for j in np.flatnonzero(errors > _POOR * max(side.pencil.precision, side.errors.max())):
-        residuals = blocks.product(side.MX, side.T - values[j] * np.eye(len(C)), side.R)
-        _, sizes, VH = la.svd(np.linalg.qr(residuals, mode="r"))
-        if (FIRST_ORDER * sizes[:-1] > max(sizes[-1], EPS * sizes[0])).all():
-            C = C.astype(np.result_type(C, VH))
-            C[:, j] = VH[-1].conj()
+    errors = _errors(side, values, C)
+    if not len(poor := np.flatnonzero(errors > _POOR * max(side.pencil.precision, side.errors.max()))):
+        return C
+    # A step of inverse iteration with (T − λ)ᴴ(T − λ) gives the least singular vector.
+    shifted = side.T - (values[poor] * (1 + EPS))[:, None, None] * np.eye(len(C))
+    try:
+        trial = np.linalg.solve(shifted, np.linalg.solve(shifted.conj().mT, C.T[poor, :, None]))[..., 0].T
+    except np.linalg.LinAlgError:
+        return C
+    overlaps = np.einsum("ij,ij->j", C[:, poor].conj(), trial := trial / np.linalg.norm(trial, axis=0))
+    better = (_errors(side, values[poor], trial) < errors[poor]) & (np.abs(overlaps) > 1 - SETTLED)
+    C = C.astype(np.result_type(C, trial))
+    C[:, poor[better]] = (trial * phases(overlaps))[:, better]
     return C
+
+
+def _errors(side: Side, values: Array, C: Array) -> Array:
+    R = blocks.product(side.MX, side.T @ C - C * values, blocks.product(side.R, C))
+    return side.pencil.local_errors(blocks.product(side.X, C), R, values)

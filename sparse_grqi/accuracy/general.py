@@ -10,33 +10,41 @@ import numpy as np
 from ..errors import Breakdown
 from ..linalg import EPS, EXACT, LAST_DIGIT, LEVEL, TINY, VANISHING, Array, Trans, blocks
 from ..linalg.scaling import over, times
-from ..linalg.small import distances, overlap_order, phases, symmetrised
+from ..linalg.small import distances, dual, overlap_order, phases, symmetrised
 from ..problem.pencil import Pencil
 from ..problem.structure import Symmetry
-from .bounds import UNSEEN, two_sided_estimates
-from .coordinates import dual, eigenvectors, fitted
+from .bounds import UNSEEN, block_estimates, two_sided_estimates
+from .coordinates import eigenvectors, fitted
 from .pairs import Pairs
-from .quotient import two_sided
+from .partners import inseparable
+from .quotient import sides_cosine, two_sided
 from .side import Side
 
 _CORRECTIONS = 8  # each gains an eigenvector about nine digits, and scales lie at most 2²⁴⁰ apart
 _SATURATED = 1e-3  # a backward error above this says only that errors outweigh the vector, and cannot fall
 _WORST_LEFT = 4  # a left vector's error is at most LEVEL times its backward error, and at most this
-_SHARP = 1e-13  # an estimate below this, relative to the eigenvalue, is not worth a solve to sharpen
+_SHARP = 1e-12  # an estimate below this, relative to the eigenvalue, is not worth a solve to sharpen
+_TRUSTED = 0.01  # residuals are filtered as one random sum, in which a part may cancel to this by chance
 _STORED = 0.01  # the part of a value's own rounding that reaches the estimate, whose last term has the rest
 _CLOSE, _CLOSE_ROUNDINGS = 1e-3, 1e3  # among values this close, rounding spoils the duality of the two sides
 _CONJUGATE = 64 * EPS  # what LAPACK leaves between conjugate values of a complex quotient
 _LEAP = 0.01  # a quotient that moves by this part of the gap belongs to a defective cluster
 
-#: Given values and their noise: column j of a block through (A − σⱼM)⁻¹ or its adjoint, with σⱼ just beside.
-Inversion = Callable[[Array, Array, Array, Trans], Array]
+#: Given values and their noise: column j of a block through (A − σⱼM)⁻¹ or its adjoint. If the last argument
+#: is set, each σⱼ is just beside its value, and otherwise a shift that is factorised already.
+Inversion = Callable[[Array, Array, Array, Trans, bool], Array]
 
 
 class Solves(NamedTuple):
-    """Those that may be made. ``damp`` has shared shifts further off, and gives their distances too."""
+    """Those that may be made, given values, their noise and their residuals.
+
+    ``damp`` has shared shifts further off, and gives each λ − σ too. ``nearby`` takes the basis and the sizes
+    worth reaching too, and bounds |yᴴr|/‖Mᴴy‖ for the left vector y of any other eigenvalue next to each one.
+    """
 
     invert: Inversion | None = None
     damp: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
+    nearby: Callable[[Array, Array, Array, Array, Array], Array] | None = None
 
 
 class _Vectors(NamedTuple):
@@ -106,9 +114,31 @@ def _eigenpairs(
         )
         C = fitted(right, values, C)
         W = blocks.product(left.X, fitted(left, values.conj(), dual(G @ C)))
-    elif right.pencil.real:
-        values = symmetrised(values, np.full(len(values), _CONJUGATE * np.abs(values).max()), True, 0)
+    else:
+        values = _one_sided(right, values, C, solves)
     return _corrected(right, values, blocks.product(right.X, C), W, symmetry, solves.invert)
+
+
+def _one_sided(right: Side, values: Array, C: Array, solves: Solves) -> Array:
+    """The quotients of S = (A − σM)⁻¹M, from exact residuals. Unlike A's, their errors do not grow with ‖A‖.
+
+    If (A − σM)⁻¹r has the part e·x along x, then x's eigenvalue is λ + (λ − σ)e/(1 − e).
+    """
+    if solves.damp is not None:
+        with suppress(Breakdown, MemoryError):
+            R = right.pencil.residual(blocks.product(right.X, C), values)[0]
+            D, gaps = solves.damp(values, np.full(len(values), right.noise.max()), R)
+            parts = (blocks.adjoint(dual(C)) @ blocks.gram(right.X, D)).diagonal()
+            values = _moved(values, gaps * parts / (1 - parts))
+    slack = np.full(len(values), np.inf if right.X.dtype.kind != "c" else _CONJUGATE * np.abs(values).max())
+    return symmetrised(values, slack, True, 0) if right.pencil.real else values
+
+
+def _moved(values: Array, change: Array) -> Array:
+    """With the changes that are of first order. In a defective cluster a quotient can leap."""
+    gaps = np.where(np.eye(len(values), dtype=bool), np.inf, distances(values)).min(axis=1)
+    allowed = np.maximum(_LEAP * gaps, _CLOSE_ROUNDINGS * EPS * np.abs(values).max())
+    return values + np.where(np.abs(change) <= allowed, change, 0)
 
 
 def _noise(pencil: Pencil, v: _Vectors, values: Array) -> Array:
@@ -122,12 +152,14 @@ def _with_left(
 ) -> Pairs:
     """The pairs with their left vectors, and the estimates that those give.
 
-    The error is exactly yᴴr for the true left vector y. What y − w adds is taken to be at most |w|ᵀ|r|/2, as
-    it is when the two mix close eigenvalues. No scaling moves that, and a solve damps its stiff part.
+    The error is exactly yᴴr for the true left vector y. Distant eigenvalues add to wᴴr only at second order.
+    One outside the subspace that is so near that w mixes the two adds up to half of r's part along it. That
+    part is at most |w|ᵀ|r|, which no scaling moves; solves show how much less it is.
     """
     pencil, values, R, slack, corrections = right.pencil, pairs.values, v.R, pairs.slack, pairs.corrections
     backward = np.maximum(v.backward, w.backward)
     pairing = blocks.column_dots(v.MX, w.X)
+    duals = blocks.column_norms(w.MX)
     pairing = np.where(np.abs(pairing) > VANISHING, pairing, VANISHING)
     W = blocks.product(w.X, 1 / pairing, out=w.X)
     sizes = np.abs(W)
@@ -143,17 +175,28 @@ def _with_left(
     E = np.full((len(values),) * 2, np.inf)
     with suppress(np.linalg.LinAlgError):
         E = np.linalg.solve(blocks.gram(left.X, v.MX), blocks.gram(left.X, R))
-    bounds = two_sided_estimates(values, E, spill + reach / 2, reach + own)
+    bounds, near = two_sided_estimates(values, E, spill + reach / 2, reach + own), reach
 
     del sizes
-    if solves.damp is not None and not (bounds <= _SHARP * np.abs(values)).all():
+    if solves.nearby is not None and (reach > EPS * np.abs(values) + spill).any():
         with suppress(Breakdown, MemoryError):
-            D, gaps = solves.damp(values, pairs.noise, R)
-            damped = np.fmin(reach, 2 * gaps * blocks.column_dots(np.abs(w.MX), np.abs(D)) / np.abs(pairing))
-            bounds = two_sided_estimates(values, E, spill + damped / 2, reach + own)
-            corrections = blocks.column_norms(
-                blocks.product(right.X, -blocks.gram(right.X, D), D, D)
-            ) / blocks.column_norms(v.X)
+            duals, enough = duals / np.abs(pairing), _TRUSTED * reach + EPS * np.abs(values) + spill
+            parts = duals * solves.nearby(values, pairs.noise, R, right.X, enough / duals)
+            near = np.fmin(reach, np.maximum(parts, _TRUSTED * reach))
+            bounds = two_sided_estimates(values, E, spill + near / 2, reach + own)
+    if solves.damp is not None and len(loose := np.flatnonzero(~(bounds <= _SHARP * np.abs(values)))):
+        with suppress(Breakdown, MemoryError):
+            D, gaps = solves.damp(values[loose], pairs.noise[loose], R.take(loose, 1))
+            damped = 2 * np.abs(gaps / pairing[loose]) * blocks.column_dots(np.abs(w.MX[:, loose]), np.abs(D))
+            near, corrections = near.copy(), corrections.copy()
+            near[loose] = np.fmin(near[loose], damped)
+            bounds = two_sided_estimates(values, E, spill + near / 2, reach + own)
+            outside = blocks.product(right.X, -blocks.gram(right.X, D), D, D)
+            corrections[loose] = blocks.column_norms(outside) / blocks.column_norms(v.X)[loose]
+    if groups := [one for one in inseparable(pencil, values, blocks.column_norms(W)) if len(one) > 1]:
+        error = (right.residuals + right.noise).sum()
+        error += 0 if unseen is None else np.linalg.norm(unseen) / right.mass_norms.min()
+        bounds = np.fmin(bounds, block_estimates(values, right.T, error / sides_cosine(right, left), groups))
     defect, masses = blocks.gram(W, v.MX) - np.eye(len(values)), over(pencil.scaling.rows, v.MX)
     W = blocks.product(times(pencil.scaling.rows, W), lengths.astype(complex), out=W)
     errors, conditions = np.maximum(v.local, w.local), blocks.column_norms(W)
@@ -175,11 +218,12 @@ def _corrected(
         w = None if W is None else _paired(pencil, values, v, _Vectors.of(pencil.adjoint, W, values.conj()))
         if invert is None or not left:
             break
-        V, moved = _improved(pencil, values, v, invert, "N")
+        apart = left < _CORRECTIONS
+        V, moved = _improved(pencil, values, v, invert, "N", apart)
         if w is not None:
-            W, other = _improved(pencil.adjoint, values.conj(), w, invert, "H")
+            W, other = _improved(pencil.adjoint, values.conj(), w, invert, "H", apart)
             moved |= other
-        if not moved:
+        if not moved and (apart or max(side.errors.max() for side in (v, w or v)) <= pencil.aim()):
             break
         values = values if W is None else _polished(right, values, V, W, symmetry)
     return values, v, w
@@ -199,18 +243,20 @@ def _paired(pencil: Pencil, values: Array, v: _Vectors, w: _Vectors) -> _Vectors
 
 
 def _improved(
-    pencil: Pencil, values: Array, v: _Vectors, invert: Inversion, trans: Trans
+    pencil: Pencil, values: Array, v: _Vectors, invert: Inversion, trans: Trans, apart: bool
 ) -> tuple[Array, bool]:
     poor = np.flatnonzero(v.errors > pencil.aim())
     if not len(poor):
         return v.X, False
     try:
-        trial = v.X[:, poor] - invert(values[poor], _noise(pencil, v, values)[poor], v.R.take(poor, 1), trans)
+        trial = v.X[:, poor] - invert(
+            values[poor], _noise(pencil, v, values)[poor], v.R.take(poor, 1), trans, apart
+        )
     except (Breakdown, MemoryError):
         return v.X, False
     trial = blocks.as_block(trial / np.abs(trial).max(axis=0))
     better = _Vectors.of(pencil, trial, values[poor]).errors < 0.5 * v.errors[poor]
-    better |= v.errors[poor] > _SATURATED
+    better |= apart & (v.errors[poor] > _SATURATED)
     X = v.X.astype(trial.dtype)
     X[:, poor[better]] = trial[:, better]
     return X, bool(better.any())
@@ -220,10 +266,7 @@ def _polished(right: Side, values: Array, V: Array, W: Array, symmetry: Symmetry
     """Two-sided Rayleigh quotients from exact residuals."""
     pencil, p = right.pencil, len(values)
     R, MV = pencil.residual(V, values)
-    change = blocks.column_dots(W, R) / blocks.column_dots(W, MV)
-    gaps = np.where(np.eye(p, dtype=bool), np.inf, distances(values)).min(axis=1)
-    allowed = np.maximum(_LEAP * gaps, _CLOSE_ROUNDINGS * EPS * np.abs(values).max())
-    values = values + np.where(np.abs(change) <= allowed, change, 0)
+    values = _moved(values, blocks.column_dots(W, R) / blocks.column_dots(W, MV))
     # A real or a full subspace is known to hold the partners; any other has to show them.
     known, real = np.full(p, np.inf), right.X.dtype.kind != "c"
     if symmetry:

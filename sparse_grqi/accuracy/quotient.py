@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import ORTHOGONAL_SIDES, Breakdown, Indefinite
-from ..linalg import DEPENDENT, EPS, FIRST_ORDER, LEVEL, SETTLED, SINGLE, Array, blocks
+from ..linalg import DEPENDENT, EPS, FIRST_ORDER, LEVEL, SETTLED, SINGLE, TINY, Array, blocks
 from ..linalg.matrices import has_entries
-from ..linalg.small import as_breakdown, clusters, distances, keep_order
+from ..linalg.small import as_breakdown, clusters, distances, keep_order, least_singular_value
 from ..problem.pencil import Pencil
 from .side import BasisSide, RitzSide, Side
 
@@ -144,8 +144,8 @@ def _small_rotation(side: Side, F: Array, G: Array) -> tuple[Array | None, Array
 
 def _least_squares(pencil: Pencil, X: Array) -> Side:
     X = blocks.orthonormal(X)
-    AX, MX = pencil.residual(X, np.zeros(X.shape[1]))
-    X = blocks.as_block(X, AX.dtype)
+    AX, MX = pencil.times_A(X), pencil.times_M(X)
+    X, MX = (blocks.as_block(Z, pencil.dtype(0.0)) for Z in (X, MX))
     Q, triangle = X, np.eye(X.shape[1])
     if pencil.M is not None:
         Q = blocks.orthonormal(MX)
@@ -164,3 +164,8 @@ def two_sided(side: Side, Y: Array) -> tuple[Array, Array]:
     G = blocks.gram(Y, side.MX)
     with as_breakdown(ORTHOGONAL_SIDES):
         return side.T + np.linalg.solve(G, blocks.gram(Y, side.R)), G
+
+
+def sides_cosine(right: Side, left: Side) -> float:
+    """About the inverse of the eigenvalues' condition."""
+    return max(least_singular_value(blocks.gram(left.X, right.MX / right.mass_norms)), TINY)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.call import opened
+from ..engine.call import Proof, opened
 from ..engine.judge import Outcome, judge
 from ..engine.options import Options, require_choice, require_integer, require_tolerance
 from ..engine.plan import choose
@@ -143,7 +143,8 @@ def eigs(
     options = Options(solver=solver, preconditioner=OPinv, progress=progress, workers=workers)
     hints = Hints(v0, ncv, maxiter, Minv, rng, check)
     require_tolerance(tol)
-    warn_if_short(result := general_result(A, M, k, sigma, which, hints, options, OPpart), options)
+    proof = Proof.LEFT_SIDE if return_eigenvectors else Proof.REPETITION
+    warn_if_short(result := general_result(A, M, k, sigma, which, hints, options, OPpart, proof), options)
     return result if return_eigenvectors else result.eigenvalues
 
 
@@ -181,7 +182,15 @@ def as_hermitian() -> Iterator[None]:
 
 
 def general_result(
-    A: MatrixLike, M: MatrixLike, k: int, sigma: Any, which: str, hints: Hints, options: Options, OPpart: Any
+    A: MatrixLike,
+    M: MatrixLike,
+    k: int,
+    sigma: Any,
+    which: str,
+    hints: Hints,
+    options: Options,
+    OPpart: Any,
+    proof: Proof = Proof.NONE,
 ) -> Result:
     require_choice("which", which, ("LM", "SM", "LR", "SR", "LI", "SI"))
     shift = _shift(sigma)
@@ -190,7 +199,7 @@ def general_result(
         if shift is None or (OPpart == "i" and not shift.imag):
             raise ValueError(f"OPpart={OPpart!r} needs a {'complex ' * (OPpart == 'i')}sigma")
     wanted = Wanted(k, which, shift, part=OPpart if isinstance(shift, complex) else None)
-    result = _solve(A, M, wanted, options, hints)
+    result = _solve(A, M, wanted, options, hints, proof)
     w, V = (array.astype(complex, copy=False) for array in result)
     return replace(result, eigenvalues=w, eigenvectors=V)
 
@@ -205,7 +214,14 @@ def _shift(sigma: Any) -> complex | None:
     return plain(shift)
 
 
-def _solve(A: MatrixLike, M: MatrixLike | None, wanted: Wanted, options: Options, hints: Hints) -> Result:
+def _solve(
+    A: MatrixLike,
+    M: MatrixLike | None,
+    wanted: Wanted,
+    options: Options,
+    hints: Hints,
+    proof: Proof = Proof.LEFT_SIDE,
+) -> Result:
     wanted = replace(wanted, k=require_integer("k", wanted.k, 1))
     for name in ("ncv", "maxiter"):
         if (value := getattr(hints, name)) is not None:
@@ -232,7 +248,8 @@ def _solve(A: MatrixLike, M: MatrixLike | None, wanted: Wanted, options: Options
     with opened(A, M, options) as call:
         v0, rng = agreed(options.solver, (hints.v0, generator))
         problem, v0 = _posed(A, M, options, wanted, v0)
-        run, outcome = iterate(choose(problem, call), search)
+        pole = None if options.preconditioner is None else wanted.shift
+        run, outcome = iterate(choose(problem, call._replace(proof=proof, pole=pole)), search)
         values = outcome.judgement.pairs.values
         chosen = _in_working_scale(wanted, run.plan.pencil).choose(values)
         if options.structure == "hermitian":

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from ..accuracy.quotient import measure
 from ..accuracy.side import Side
 from ..engine.judge import Outcome
+from ..engine.rebalance import from_values, own_values
 from ..engine.run import Run
 from ..errors import Breakdown
 from ..linalg import DEPENDENT, LEVEL, TINY, Array, blocks, matrices
-from ..linalg.scaling import over
 from ..methods.base import Iterate
+from ..methods.restarted import are_dependent
 from ..methods.start import Start
 from ..methods.stiff import relaxed
 from ..problem.pencil import Pencil
@@ -64,7 +65,7 @@ def unpack(X: Any, left: StartLike | None = None) -> Given:
             return Given(X.eigenvectors, X.eigenvalues, None, X.left_eigenvectors)
         if X.eigenvalues.dtype.kind != "c":
             return Given(X.eigenvectors, X.eigenvalues)
-        if are_nearly_parallel(X.eigenvectors):
+        if are_nearly_parallel(X.eigenvectors) and not are_nearly_parallel(X._spans[0]):
             return Given(X._spans[0], None, X._spans[1])
         return Given(X.eigenvectors, X.eigenvalues, X._spans[1])
     if isinstance(X, tuple | list) and len(X) == 2 and np.ndim(X[0]) == 1 and np.ndim(X[1]) == 2:
@@ -89,8 +90,8 @@ def as_array(value: Any, name: str, n: int) -> Array:
     return (array.real if array.dtype.kind == "c" and not array.imag.any() else array).reshape(n, -1)
 
 
-def as_columns(value: Any, name: str, n: int, scales: Array | None) -> Array:
-    """A fresh block of independent columns of moderate length, in the working coordinates."""
+def as_columns(value: Any, name: str, n: int, scales: Array | None, independent: bool = True) -> Array:
+    """A fresh block of columns of moderate length, in the working coordinates."""
     array = as_array(value, name, n)
     if array.shape[1] > n:
         raise ValueError(f"{name} has {array.shape[1]} columns but {n} rows, so they are linearly dependent")
@@ -105,7 +106,7 @@ def as_columns(value: Any, name: str, n: int, scales: Array | None) -> Array:
             raise ValueError(f"column {np.argmin(largest)} of {name} is zero: leave it out")
         X = X / largest
         G = blocks.gram(X, X)
-    if blocks.whitener(G, DEPENDENT) is None:
+    if independent and blocks.whitener(G, DEPENDENT) is None:
         triangle, order = la.qr(_evened(X), mode="r", pivoting=True)
         dependent = np.abs(triangle.diagonal()) < max(_RANK, matrices.rounding_unit(array) / 2)
         if dependent.any():
@@ -127,11 +128,9 @@ def sliced(run: Run, given: Given) -> Outcome | None:
 def begin(run: Run, given: Given) -> tuple[Iterate, Start]:
     """The first iterate, from a start that has passed its checks."""
     plan, pencil, options = run.plan, run.plan.pencil, run.options
+    if (found := _from_values(run, given)) is not None:
+        return found
     columns = as_columns(given.vectors, "X", pencil.n, pencil.scaling.columns)
-    if plan.route.purified is not None:
-        X = over(pencil.scaling.columns, plan.route.purified)
-        right = plan.kind.start.first_side(pencil, X / np.abs(X).max(axis=0))
-        return Iterate(right), plan.kind.start(right, columns, purified=True)
     others = None if given.left is None else as_columns(given.left, "left", pencil.n, pencil.scaling.rows)
     if others is not None and others.shape != columns.shape:
         raise ValueError(f"left has {others.shape[1]} columns, but X has {columns.shape[1]}: they must agree")
@@ -145,6 +144,31 @@ def begin(run: Run, given: Given) -> tuple[Iterate, Start]:
     if left.X.dtype != right.X.dtype:
         right, left = (measure(side.pencil, blocks.copy(side.X, complex)) for side in (right, left))
     return Iterate(right, left), start
+
+
+def _from_values(run: Run, given: Given) -> tuple[Iterate, Start] | None:
+    """Where the columns cannot span their subspace, that of their eigenvalues, if it holds the columns.
+
+    So it is with nearly parallel eigenvectors, and with any after a change of scale.
+    """
+    plan, pencil, found = run.plan, run.plan.pencil, run.plan.route.found
+    if pencil.definite or run.options.is_fixed:
+        return None
+    columns = as_columns(given.vectors, "X", pencil.n, pencil.scaling.columns, independent=False)
+    if not (found or are_dependent(columns)):
+        return None
+    if (values := found.values if found else given.values) is not None and np.isfinite(values).all():
+        targets = values / pencil.scaling.unit
+    elif (own := own_values(pencil, columns))[1]:
+        targets = own[0]
+    else:
+        return None
+    try:
+        right = plan.kind.start.first_side(pencil, from_values(plan, columns, targets))
+    except Breakdown:
+        return None
+    start = plan.kind.start(right, columns, targets)
+    return (Iterate(right), start) if start.is_continued(right) else None
 
 
 def _first_side(run: Run, pencil: Pencil, columns: Array, name: str, **how: bool) -> Side:

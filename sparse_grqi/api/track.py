@@ -6,7 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from ..accuracy.side import Side
 from ..engine.call import opened
 from ..engine.followed import Modes, followed, projector
 from ..engine.judge import Outcome, judge
@@ -18,8 +21,10 @@ from ..engine.report import report, warn_if_short
 from ..engine.reuse import Reuse
 from ..engine.routes import iterate
 from ..engine.run import Run
-from ..linalg import Array, MatrixLike
-from ..linalg.scaling import over
+from ..linalg import SETTLED, Array, MatrixLike, blocks, matrices
+from ..linalg.operators import SMALL_OPERATOR, Operator
+from ..linalg.polynomial import Polynomial
+from ..linalg.scaling import over, times
 from ..methods.stopping import Stop
 from ..result import Result
 from ..solvers.choose import agreed
@@ -91,10 +96,11 @@ class _Sweep:
     def _step(self, A: MatrixLike, M: MatrixLike | None) -> Result:
         options, modes = self._options, self._modes
         with opened(A, M, options) as call:
-            if self._posed is None:
-                self._posed = pose(A, M, options, agreed(options.solver, self._last))
-            else:
-                self._posed = self._posed.next_in_sweep(A, M, options, self._last)
+            posed = self._pose(A, M)
+            if not posed.problem.pencil.has_adjoint and np.shape(A)[0] <= SMALL_OPERATOR:
+                call = call._replace(A=_with_adjoint(A), M=_with_adjoint(M))
+                posed = self._pose(call.A, call.M)
+            self._posed = posed
             problem, last = self._posed.problem, self._posed.given
             self._last = last
             if self._sides is not None and not problem.pencil.linearisation:
@@ -115,6 +121,11 @@ class _Sweep:
             self._reuse.record(run.plan, len(result.eigenvalues))
             self._remember(run, outcome, result)
             return self._posed.shown(result)
+
+    def _pose(self, A: MatrixLike, M: MatrixLike | None) -> Posed:
+        if self._posed is None:
+            return pose(A, M, self._options, agreed(self._options.solver, self._last))
+        return self._posed.next_in_sweep(A, M, self._options, self._last)
 
     def _is_short(self, outcome: Outcome) -> bool:
         cut = outcome.stop is Stop.CALLBACK or (
@@ -151,11 +162,37 @@ class _Sweep:
         spans = (names, None) if run.plan.kind.one_sided else result._spans
         for predictor, span in zip(self._predictors, spans, strict=True):
             predictor.record(span, continued and result.converged)
+        start = names
         if not outcome.converged and are_nearly_parallel(names):  # lost columns have run into one mode
-            names = old
-        elif spans[0] is not names and are_nearly_parallel(names):
-            names, simple = spans[0].copy(), np.zeros_like(simple)
+            start = names = old
+        elif outcome.converged and spans[0] is not names:
+            start, simple = _completed(outcome.iterate.right, names, simple)
         if outcome.converged and not run.plan.kind.one_sided:
             self._sides = names, None if pairs.left is None else pairs.left.copy()
-        self._last = Given(names, None, spans[1] if result.converged else None)
+        self._last = Given(start, None, spans[1] if result.converged else None)
         self._modes = Modes(names, simple, projector(outcome.judgement) if outcome.converged else None)
+
+
+def _with_adjoint(A: Any) -> Any:
+    """An operator with the adjoint of its n columns, since only left vectors tell non-normal modes apart."""
+    if isinstance(A, Polynomial):
+        return Polynomial(*map(_with_adjoint, A.coefficients))
+    if not hasattr(A, "matvec") or matrices.has_adjoint(operator := Operator.of(aslinearoperator(A), "A")):
+        return A
+    adjoint = matrices.as_matrix(operator.forward(np.eye(A.shape[0])).conj().T, "A")
+    return LinearOperator(A.shape, A.matvec, adjoint.dot, dtype=aslinearoperator(A).dtype)
+
+
+def _completed(side: Side, V: Array, simple: Array) -> tuple[Array, Array]:
+    """Eigenvectors that span the side well: any that is nearly parallel to others gives way to the rest.
+
+    Also which columns are simple, as those of a Jordan block are not.
+    """
+    scales = side.pencil.scaling.columns
+    C = blocks.gram(side.X, blocks.as_block(over(scales, V)))
+    Q, R, order = la.qr(C := C / np.linalg.norm(C, axis=0), pivoting=True)
+    if not (spare := np.abs(R.diagonal()) < SETTLED**0.5).any():
+        return V, simple
+    X = V.astype(complex)
+    X[:, order[spare]] = times(scales, blocks.product(side.X, Q[:, spare]))
+    return X, simple & ((np.abs(blocks.adjoint(C) @ C) > 1 - SETTLED).sum(axis=0) == 1)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from ..accuracy.general import Solves
 from ..accuracy.pairs import Pairs, definite_pairs
 from ..accuracy.side import Side
 from ..errors import Breakdown
-from ..linalg import BESIDE, CLEAR, COPIES, Array, Trans, blocks, matrices
+from ..linalg import BESIDE, CLEAR, COPIES, TINY, Array, Trans, blocks, matrices
+from ..linalg.krylov import KrylovSchur
 from ..linalg.small import distances
 from ..methods.start import Start
 from ..problem.prepare import Problem
@@ -22,6 +24,7 @@ _FURTHEST = 1e3  # a shift this many times the eigenvalues' size away still leav
 _NEAR = 10  # in roundings: a factor at hand serves from this far, and inverse iteration from CLEAR times it
 _OFF_CENTRE = 0.0731  # in radii, and not round, since regular spectra have eigenvalues there
 _FIRST_ORDER = 0.1, 1e-3  # an estimate, beside the eigenvalues, and a backward error beyond which it is void
+_FILTER = 12  # Arnoldi steps, which shrink the part of a residual near its eigenvalue by two orders or more
 _MASS_SOLVE = 1e-4, 1e-3  # the residual to aim for with M, and the one that doubling the Gram matrix covers
 
 
@@ -38,9 +41,12 @@ def bounded_definite(
 
 def solves_with(shifts: Shifts | None, tol: float | None) -> Solves:
     """Those that may sharpen the pairs of a general pencil whose bases have converged."""
-    if shifts is None or not shifts.solver.direct:
+    if shifts is None:
         return Solves()
-    return Solves(None if tol else partial(_invert, shifts), partial(_damp, shifts))
+    nearby = partial(_nearby, shifts) if tol is None else None
+    if not shifts.solver.direct:
+        return Solves(nearby=nearby if shifts.problem.pencil.M is None else None)
+    return Solves(None if tol else partial(_invert, shifts), partial(_damp, shifts), nearby)
 
 
 def unconverged(pairs: Pairs) -> Pairs:
@@ -49,7 +55,9 @@ def unconverged(pairs: Pairs) -> Pairs:
     return replace(pairs, bounds=np.where(void, np.inf, pairs.bounds))
 
 
-def _served(shifts: Shifts, values: Array, noise: Array) -> list[tuple[complex, Array]]:
+def _served(
+    shifts: Shifts, values: Array, noise: Array, furthest: float = _FURTHEST
+) -> list[tuple[complex, Array]]:
     """Shifts, each with the eigenvalues that it serves: those factorised anyway, where they will do."""
     known = shifts.held or [factor.shift for factor in shifts.kept]
     held = [image for shift in known for image in shifts.images(shift)]
@@ -59,7 +67,7 @@ def _served(shifts: Shifts, values: Array, noise: Array) -> list[tuple[complex, 
         gaps = distances(values, np.array(held))
         gaps[gaps < np.maximum(_NEAR * noise, COPIES * np.abs(values))[:, None]] = np.inf
         size = largest if largest > CLEAR * noise.max() else noise.max() / shifts.problem.pencil.precision
-        if gaps.min(axis=1).max() <= _FURTHEST * size:
+        if gaps.min(axis=1).max() <= furthest * size:
             nearest = gaps.argmin(axis=1)
             return [(held[k], np.flatnonzero(nearest == k)) for k in np.unique(nearest)]
     offset = _OFF_CENTRE * np.abs(values - centre).max() + BESIDE * abs(centre) + CLEAR * noise.max()
@@ -70,31 +78,80 @@ def _solve(_: Problem, factor: Shifted, B: Array, trans: Trans) -> tuple[complex
     return factor.shift, factor.solve(B, trans)
 
 
-def _solve_by_strips(_: Problem, factor: Shifted, B: Array, columns: Array) -> tuple[complex, Array]:
+def _solve_by_strips(
+    problem: Problem, factor: Shifted, B: Array, columns: Array, trans: Trans
+) -> tuple[complex, Array]:
     """This solve comes when most blocks are alive, so its own are kept narrow."""
     X, width = np.empty((len(B), len(columns)), np.result_type(B, factor.shift)), blocks.strip_width(B.dtype)
-    for first in range(0, len(columns), width):
-        X[:, first : first + width] = factor.solve(B.take(columns[first : first + width], 1))
+    mirrored = np.zeros(len(columns), bool)  # a real factor solves for a conjugate column too
+    if problem.pencil.real and not factor.shift.imag and B.dtype.kind == "c":
+        mirrored[1:] = [np.array_equal(B[:, i], B[:, j].conj()) for i, j in pairwise(columns)]
+        mirrored[1:] &= ~mirrored[:-1]
+    for some in np.split(own := np.flatnonzero(~mirrored), range(width, len(own), width)):
+        X[:, some] = factor.solve(B.take(columns[some], 1), trans)
+    X[:, mirrored] = X[:, np.roll(mirrored, -1)].conj()
     return factor.shift, X
 
 
-def _invert(shifts: Shifts, values: Array, noise: Array, R: Array, trans: Trans) -> Array:
-    offsets = np.maximum(_NEAR * CLEAR * noise, COPIES * np.abs(values))
-    near = (values if trans == "N" else values.conj()) + offsets
+def _invert(shifts: Shifts, values: Array, noise: Array, R: Array, trans: Trans, apart: bool) -> Array:
+    values = values if trans == "N" else values.conj()
+    if not apart:
+        return _damp(shifts, values, noise, R, trans)[0]
+    near = values + np.maximum(_NEAR * CLEAR * noise, COPIES * np.abs(values))
     jobs = [Job(plain(shift), noise[j], (R[:, j : j + 1], trans)) for j, shift in enumerate(near)]
     return np.hstack([z for _, z in shifts.map(_solve, jobs, keep=False)])
 
 
-def _damp(shifts: Shifts, values: Array, noise: Array, R: Array) -> tuple[Array, Array]:
-    groups = _served(shifts, values, noise)
-    jobs = [Job(shift, noise[members].max(), (R, members)) for shift, members in groups]
+def _damp(shifts: Shifts, values: Array, noise: Array, R: Array, trans: Trans = "N") -> tuple[Array, Array]:
+    groups = _served(shifts, values, noise, np.inf)
+    jobs = [Job(shift, noise[members].max(), (R, members, trans)) for shift, members in groups]
     used, solved = zip(*shifts.map(_solve_by_strips, jobs), strict=True)
     if len(groups) == 1:
-        return solved[0], np.abs(values - used[0])
-    D, gaps = np.empty(R.shape, np.result_type(*solved)), np.empty(len(values))
+        return solved[0], values - used[0]
+    D, gaps = np.empty(R.shape, np.result_type(*solved)), np.empty(len(values), complex)
     for (_, members), shift, part in zip(groups, used, solved, strict=True):
-        D[:, members], gaps[members] = part, np.abs(values[members] - shift)
+        D[:, members], gaps[members] = part, values[members] - shift
     return D, gaps
+
+
+def _nearby(shifts: Shifts, values: Array, noise: Array, R: Array, X: Array, enough: Array) -> Array:
+    lengths = np.maximum(blocks.column_norms(R), TINY)
+    weights, limits = matrices.probes(len(values), 1)[:, 0] / lengths, enough / lengths
+    if not shifts.solver.direct:
+        return lengths * _parts_near(shifts.problem, None, R @ weights, X, values, limits)
+    groups, parts = _served(shifts, values, noise, np.inf), np.empty(len(values))
+    sums = [R @ np.where(np.isin(np.arange(len(values)), some), weights, 0) for _, some in groups]
+    jobs = [
+        Job(shift, noise[some].max(), (r, X, values[some], limits[some]))
+        for (shift, some), r in zip(groups, sums, strict=True)
+    ]
+    for (_, some), found in zip(groups, shifts.map(_parts_near, jobs), strict=True):
+        parts[some] = found
+    return lengths * parts
+
+
+def _parts_near(
+    problem: Problem, factor: Shifted | None, r: Array, X: Array, values: Array, enough: Array
+) -> Array:
+    """A bound on |yᴴr|/‖Mᴴy‖, if y is a left vector outside the invariant span of X with about each value.
+
+    With F = (A − σM)⁻¹M and s = (A − σM)⁻¹r, u = Mᴴy is a left vector of F for θ = 1/(λ − σ), and
+    uᴴs = θ·yᴴr. Arnoldi's polynomial c for s outside X gives |uᴴs| ≤ ‖u‖‖s‖/|c(θ)|. With no factor, F = A.
+    """
+    pencil = problem.pencil
+    solve, times = (np.asarray, pencil.times_A) if factor is None else (factor.solve, pencil.times_M)
+    is_real = X.dtype.kind != "c" and not (factor and factor.shift.imag)
+    start = blocks.without(X, solve(blocks.as_block((r.real + r.imag if is_real else r + 0j)[:, None])))[:, 0]
+    points = values if factor is None else 1 / (values - factor.shift)
+    sizes = np.linalg.norm(start) / (np.ones(len(values)) if factor is None else np.abs(points))
+    parts, rng = sizes, np.random.default_rng(0)
+    if (parts > enough).any() and len(X) > X.shape[1]:
+        space = KrylovSchur(lambda x: solve(times(x[:, None]))[:, 0], start, X, _FILTER, False, rng)
+        for _ in space.cycles(1):
+            parts = np.fmin(parts, sizes * np.exp(-space.growth(points)))
+            if (parts <= enough).all() or space.size == space.room:
+                break
+    return parts
 
 
 def _definite_bounds(

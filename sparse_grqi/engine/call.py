@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,23 @@ from .options import Options
 _DIGITS = 16  # those of a double, which the progress bar counts
 
 
+class Proof(Enum):
+    """What shows that the eigenvalues of a general problem have their digits, beside small residuals."""
+
+    LEFT_SIDE = auto()
+    REPETITION = auto()
+    NONE = auto()
+
+
 class Call(NamedTuple):
     A: MatrixLike
     M: MatrixLike | None
     options: Options
     remote: Remote | None
     tally: Tally
+    proof: Proof = Proof.LEFT_SIDE
+    #: The shift, in the user's unit, at which the preconditioner is the exact inverse.
+    pole: complex | None = None
 
 
 @contextmanager

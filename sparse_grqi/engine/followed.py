@@ -38,7 +38,15 @@ def followed(outcome: Outcome, modes: Modes | None) -> Outcome:
     plain = outcome.judgement
     if modes is None or outcome.lost or not outcome.converged or len(modes.simple) != len(plain.pairs.values):
         return outcome
-    evidence = plain.problem, plain.iterate, plain.start, plain.one_sided, plain.tol, plain.shifts
+    evidence = (
+        plain.problem,
+        plain.iterate,
+        plain.start,
+        plain.one_sided,
+        plain.tol,
+        plain.shifts,
+        plain.proof,
+    )
     return outcome._replace(judgement=Followed(*evidence, plain=plain, modes=modes))
 
 

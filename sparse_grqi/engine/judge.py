@@ -16,18 +16,19 @@ from ..accuracy.dropped import is_harmless
 from ..accuracy.general import general_pairs
 from ..accuracy.inertia import Window, lacking
 from ..accuracy.pairs import Pairs
-from ..accuracy.quotient import measure
+from ..accuracy.quotient import measure, sides_cosine
 from ..accuracy.side import Side
 from ..errors import Breakdown
-from ..linalg import EPS, FIRST_ORDER, LAST_DIGIT, SETTLED, TINY, Array, blocks
+from ..linalg import EPS, FIRST_ORDER, LAST_DIGIT, SETTLED, Array, blocks
 from ..linalg.scaling import over
-from ..linalg.small import least_singular_value, nearest_order
+from ..linalg.small import nearest_order
 from ..methods.base import Iterate
 from ..methods.start import BasisStart, FinishedStart, Start
 from ..methods.stopping import Stop
 from ..problem.prepare import Problem
 from ..shifted.shifts import Shifts
 from .bounding import bounded_definite, solves_with, unconverged
+from .call import Proof
 
 _BASES, _VECTORS = 4, 30  # the local backward errors allowed, in multiples of the aim: eig(T) adds its own
 _UNSOLVED = 1e-3  # SETTLED where only the residual is known, which overstates the angle by the stiffness
@@ -37,7 +38,7 @@ _MASSLESS = 1e-3 * EPS  # a vector with less of M's size than this cannot be tol
 
 
 #: The arguments of a ``Judgement``.
-Evidence = tuple[Problem, Iterate, Start, bool, float | None, Shifts | None]
+Evidence = tuple[Problem, Iterate, Start, bool, float | None, Shifts | None, Proof]
 
 
 class Fault(Enum):
@@ -120,6 +121,7 @@ class Judgement(ABC):
     one_sided: bool
     tol: float | None
     shifts: Shifts | None
+    proof: Proof
     alone_in: tuple[float, float] | None = None
     repeated: Array | None = None
 
@@ -139,7 +141,7 @@ class Judgement(ABC):
             return Fault.INACCURATE
         if not self.start.is_near(right):
             return Fault.FAR_FROM_START
-        if self.pairs.left is None and self.problem.pencil.has_adjoint:
+        if self.pairs.left is None and self.proof is Proof.LEFT_SIDE:
             return Fault.NO_LEFT_SIDE
         if self.left is not None and self.start.is_ambiguous(right, self.left):
             return Fault.AMBIGUOUS
@@ -149,7 +151,7 @@ class Judgement(ABC):
         if not self.start.has_its_values(self.pairs.values):
             return Fault.OTHER_VALUES
         if self.left is None:
-            return None if self._is_confirmed() else Fault.UNCONFIRMED
+            return None if self.proof is Proof.NONE or self._is_confirmed() else Fault.UNCONFIRMED
         if self._is_hopeless(self.left) or self._is_infinite():
             return Fault.ILL_CONDITIONED
         return None if self._are_settled(self.left).all() else Fault.INACCURATE
@@ -211,7 +213,10 @@ class Judgement(ABC):
 
     def _is_confirmed(self) -> bool:
         """With no left vectors nothing bounds the condition, so two computations must agree."""
-        allowed = _AGREEMENT * np.abs(self.pairs.values) + _ZERO * self.pairs.noise
+        sizes = np.abs(self.pairs.values)
+        allowed = _AGREEMENT * sizes + _ZERO * self.pairs.noise
+        if self.problem.pencil.explicit:  # exact residuals promise more, and a left side can give it
+            allowed = LAST_DIGIT * np.maximum(sizes, SETTLED**0.5 * sizes.max())
         return bool((self.disagreement <= allowed * self.aim / self.problem.pencil.aim()).all())
 
     def _is_hopeless(self, left: Side) -> bool:
@@ -228,12 +233,7 @@ class Judgement(ABC):
     def _first_order_moves(self, left: Side) -> Array:
         """How far the residual moves the mean of the eigenvalues."""
         right = self.iterate.right
-        return np.full(len(right.T), right.residuals.max() / max(sides_cosine(right, left), TINY))
-
-
-def sides_cosine(right: Side, left: Side) -> float:
-    """About the inverse of the eigenvalues' condition."""
-    return least_singular_value(blocks.gram(left.X, right.MX / right.mass_norms))
+        return np.full(len(right.T), right.residuals.max() / sides_cosine(right, left))
 
 
 class GeneralJudgement(Judgement):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from ..methods.base import Method
 from ..methods.conjugate import ProjectedCg
-from ..methods.filtered import Filtered
 from ..methods.grqi import Grqi, RitzGrqi
 from ..methods.newton import Newton
 from ..methods.restarted import Restarted
@@ -42,7 +41,7 @@ GENERAL = Kind(
     start=BasisStart,
     judgement=GeneralJudgement,
     direct={"grqi": Grqi, "newton": Newton, "shared": SharedArnoldi},
-    iterative=(Filtered, Restarted, Newton),
+    iterative=(Restarted, Newton),
     one_sided=False,
 )
 

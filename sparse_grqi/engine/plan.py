@@ -1,7 +1,6 @@
 """The second step, choose: the methods and back ends of one route, each built when it is first needed."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 from ..accuracy.side import Side
@@ -12,15 +11,25 @@ from ..methods.grqi import WaryGrqi
 from ..problem.prepare import Problem
 from ..problem.regularity import require_regular
 from ..shifted.shifts import Shifted, Shifts
-from ..solvers.base import solve_with
 from ..solvers.choose import Candidate
 from ..solvers.custom import as_preconditioner
-from .call import Call
+from .call import Call, Proof
 from .kinds import kind_of
 
 _DIAGNOSIS = 5000  # the products that a run which would otherwise fail may spend on a factorisation
 _A_MODE = 10  # for each eigenvalue, the products of a long search that two factorisations of slices replace
-RESCALINGS = 8  # each takes in sixteen orders of magnitude or more, and doubles have a few hundred
+RESCALINGS = (
+    8  # one or two as a rule; but vectors that span 80 orders show only part of their growth each time
+)
+
+
+class Found(NamedTuple):
+    """What a route in another scale has learnt, in the user's: the eigenvalues, and about their vectors."""
+
+    values: Array
+    vectors: Array
+    #: Whether they come from a search of ours.
+    own: bool = False
 
 
 class Route(NamedTuple):
@@ -34,8 +43,9 @@ class Route(NamedTuple):
     #: How often the scale may still change, and whether the call has gone back on such changes already.
     rescalings: int = RESCALINGS
     retreated: bool = False
-    #: What inverse iteration made of the start, in the user's coordinates, if the scale has changed.
-    purified: Array | None = None
+    found: Found | None = None
+    #: The factor with which this scale was found.
+    factor: Shifted | None = None
 
 
 def choose(problem: Problem, call: Call, inherited: Candidate | None = None) -> "Plan":
@@ -56,8 +66,13 @@ class Plan:
         )
         self._shifts: Shifts | None = None
         self._untried: Iterator[Candidate] | None = None
-        if route.inherited is not None:
+        if call.pole is not None and not (pencil.definite and call.pole.imag):
+            self._use(self._choice.given_inverse(call.pole / pencil.scaling.unit))
+            self._untried = iter([self._choice.after_inverse()])
+        elif route.inherited is not None:
             self._use(route.inherited)
+        if route.factor is not None:
+            self.factorising().keep(route.factor)
 
     @property
     def shifts(self) -> Shifts | None:
@@ -65,8 +80,25 @@ class Plan:
         return self._shifts
 
     @property
-    def is_direct(self) -> bool:
+    def has_inverse(self) -> bool:
+        """Whether solves are exact, if only at one shift."""
         return self._shifts is not None and self._shifts.solver.direct
+
+    @property
+    def may_move(self) -> bool:
+        """Whether solves can be had at any shift."""
+        return self._shifts is not None and self._shifts.solver.pole is None
+
+    @property
+    def is_direct(self) -> bool:
+        return self.has_inverse and self.may_move
+
+    @property
+    def proof(self) -> Proof:
+        """The call's own, unless there can be no left side."""
+        is_given = self._shifts is not None and not self._shifts.solver.has_adjoint
+        has_left = self.pencil.has_adjoint and not (is_given and not self._choice.after_inverse().direct)
+        return self.call.proof if has_left or self.call.proof is not Proof.LEFT_SIDE else Proof.REPETITION
 
     @property
     def is_stale(self) -> bool:
@@ -100,9 +132,7 @@ class Plan:
         return self._shifts if self.is_direct else None
 
     def inverse_at(self, shift: complex) -> Shifted:
-        """Solves with A − σM for a search. A preconditioner is taken for exact."""
-        if (preconditioner := self._choice.exact_inverse) is not None:
-            return Shifted(shift, partial(solve_with, preconditioner, self.pencil.dtype(shift)))
+        """Solves with A − σM for a search."""
         return self._for_searching(shift).at(shift)
 
     def inverse_for_blocks(self, shift: complex) -> Shifted | None:
@@ -121,6 +151,12 @@ class Plan:
             shifts = self._use(candidate) if shifts is None or candidate.direct else shifts
         return shifts
 
+    def stay_with_products(self) -> None:
+        """They have served a search, and so need no trial. Factors still follow if they fall short."""
+        if self._shifts is None and self.call.options.solver == "auto" and self.call.options.method == "auto":
+            self._use(self._choice.products(None))
+            self._untried = (self._choice.direct() for _ in range(1) if self.affords_factors())
+
     def for_solving(self, values: Array, X: Array) -> Shifts:
         """The back end for many solves beside the eigenvalues of these eigenvectors."""
         candidate = self._choice.for_searching(values.mean())
@@ -129,7 +165,7 @@ class Plan:
     def factorising(self) -> Shifts:
         """A direct back end, beside an iterative one if that is in use."""
         shifts = self._shifts or self._use(self._choice.direct())
-        return shifts if shifts.solver.direct else self._aside()
+        return shifts if self.is_direct else self._aside()
 
     def require_regular(self) -> None:
         """Name a singular pencil as one, where a factorisation of ours can tell."""
@@ -152,6 +188,8 @@ class Plan:
             methods = (
                 methods if name == "auto" and goal.angle else [one for one in methods if one.name == "newton"]
             )
+        elif solver.pole is not None:
+            methods = [direct["shared"]]
         elif name != "auto":
             methods = [WaryGrqi if self.route.wary else direct[name]]
         elif self.kind.one_sided and solver.prefers_each(bool(shifts.kept), side.errors.max() < SINGLE):
@@ -162,4 +200,4 @@ class Plan:
             if solver.is_outbid:
                 return
             log.info("method %s with solver %s", method.name, solver.name)
-            yield method(shifts, goal)
+            yield method(shifts, goal._replace(two_sided=goal.two_sided and solver.has_adjoint))

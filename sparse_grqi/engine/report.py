@@ -10,7 +10,7 @@ from ..linalg import EPS, FIRST_ORDER, SETTLED, Array, blocks
 from ..linalg.small import distances
 from ..methods.stopping import Stop
 from ..result import Result, Stats
-from .call import spans
+from .call import Proof, spans
 from .judge import Check, Fault, Outcome, Verdict
 from .options import Options
 from .run import MAXITER, Run
@@ -132,8 +132,9 @@ def _message(run: Run, outcome: Outcome, verdict: Verdict) -> str:
     if verdict.fault is not None and pencil.linearisation and (value := _defective(pairs)) is not None:
         near = f"{value * pencil.scaling.unit:.3g}"
         words += f"; the eigenvalue near {near} seems defective, as at rigid motions and critical damping"
-    if pairs.left is None and pencil.has_adjoint:
+    if pairs.left is None and outcome.judgement.proof is Proof.LEFT_SIDE:
         words += "; no left subspace was found"
-    elif pairs.left is None:
-        words += "; there is no left subspace, because the operator has no adjoint: give it an rmatvec"
+    elif pairs.left is None and run.plan.call.proof is Proof.LEFT_SIDE:
+        name = "OPinv" if pencil.has_adjoint else "the operator"
+        words += f"; there is no left subspace, because {name} has no adjoint: give it an rmatvec"
     return words

@@ -14,7 +14,7 @@ from ..solvers.choose import WITHOUT_FACTORS, blas_threads
 from .call import History
 from .judge import Fault, Outcome, judge
 from .plan import RESCALINGS, Plan, Route
-from .rebalance import rebalanced_start
+from .rebalance import rebalanced
 from .run import Run
 
 _OBSTACLES = Breakdown, Indefinite, MemoryError, Unbalanced, np.linalg.LinAlgError
@@ -64,7 +64,7 @@ def indefinite_mass(last: Attempt) -> Route | None:
 def no_memory(last: Attempt) -> Route | None:
     """The factors do not fit, so the solves are iterative."""
     full = isinstance(last.ending, MemoryError) and last.route.has_room and last.run.options.solver == "auto"
-    return last.route._replace(has_room=False, inherited=None) if full else None
+    return last.route._replace(has_room=False, inherited=None, factor=None) if full else None
 
 
 def wary_restart(last: Attempt) -> Route | None:
@@ -78,14 +78,15 @@ def wary_restart(last: Attempt) -> Route | None:
 
 def better_scale(last: Attempt) -> Route | None:
     """The eigenvectors grow by many orders, and show a scale that the entries could not."""
-    route = last.route._replace(inherited=None, wary=False, rescalings=last.route.rescalings - 1)
-    if isinstance(last.ending, Unbalanced):
-        problem, *heirs = last.ending.args
-        return route._replace(problem=problem, inherited=heirs[0] if heirs else None)
-    if isinstance(last.ending, Outcome) and _is_free(last) and not last.ending.judgement.start.own:
-        better = rebalanced_start(last.run.plan, last.ending)
-        return better and route._replace(problem=better[0], purified=better[1])
-    return None
+    ending, route = last.ending, None
+    if isinstance(ending, Unbalanced):
+        (route,) = ending.args
+    elif isinstance(ending, Outcome) and _is_free(last) and not ending.judgement.start.own:
+        route = rebalanced(last.run.plan, ending)
+    old = last.route
+    return route and route._replace(
+        has_room=old.has_room, rescalings=old.rescalings - 1, retreated=old.retreated
+    )
 
 
 def no_balancing(last: Attempt) -> Route | None:

@@ -19,7 +19,7 @@ from ..methods.stiff import by_levels, relaxed
 from ..methods.stopping import Stop
 from ..shifted.shifts import Shifts
 from ..solvers.choose import Candidate
-from .call import Call, History
+from .call import Call, History, Proof
 from .judge import Evidence, Fault, Joint, Judgement, Outcome
 from .mirror import is_full, with_mirror_images
 from .options import Options
@@ -37,8 +37,8 @@ class Run:
     history: History
     #: From how many columns it slices.
     wide: float = WIDE
-    #: False for a run that is itself the second computation of another's eigenvalues.
-    confirms: bool = True
+    #: In place of the plan's.
+    proof: Proof | None = None
 
     @property
     def steps_left(self) -> int:
@@ -70,7 +70,16 @@ class Run:
         return in_slices(self, X, own)
 
     def evidence(self, iterate: Iterate, start: Start, one_sided: bool) -> Evidence:
-        return self.plan.problem, iterate, start, one_sided, self.options.tol, self.plan.shifts
+        plan = self.plan
+        return (
+            plan.problem,
+            iterate,
+            start,
+            one_sided,
+            self.options.tol,
+            plan.shifts,
+            self.proof or plan.proof,
+        )
 
     def judged(self, iterate: Iterate, start: Start, one_sided: bool) -> Judgement:
         return self.plan.kind.judgement(*self.evidence(iterate, start, one_sided))
@@ -140,7 +149,8 @@ class Run:
     def _by_each_method(self, first: Iterate, start: Start, one_sided: bool) -> Outcome:
         """Each goes on from the best iterate so far, until the judge is content."""
         pencil, tol = self.plan.pencil, self.options.tol
-        goal = Goal(0.0 if tol == 0 else pencil.aim(tol), not one_sided and pencil.has_adjoint)
+        two_sided = not one_sided and (self.proof or self.plan.proof) is Proof.LEFT_SIDE
+        goal = Goal(0.0 if tol == 0 else pencil.aim(tol), two_sided, start.own or start.purified)
         best, steps_left, departed = first, self.steps_left, False
         may_slice = self.may_slice(len(first.right.T))
         for method in self.plan.methods(first.right, goal):
@@ -155,7 +165,7 @@ class Run:
             if stop is Stop.CALLBACK or not goal.angle or outcome.converged:
                 return outcome
             if outcome.judgement.fault is Fault.UNCONFIRMED:
-                return self._confirmed(outcome) if self.confirms else outcome
+                return self._confirmed(outcome)
             log.info("%s fell short: %s, %s", method.name, outcome.judgement.fault, stop)
             departed |= stop is Stop.DEPARTED
             misled = outcome.judgement.fault in (Fault.AMBIGUOUS, Fault.ILL_CONDITIONED)
@@ -175,12 +185,16 @@ class Run:
         """
         X, aim = outcome.iterate.right.X, outcome.judgement.aim
         errors = min(_DISTURBED * aim, aim**0.5) * matrices.probes(*X.shape) * np.sqrt(np.mean(abs(X) ** 2))
-        run = replace(self.silent(maxiter=None), confirms=False)
+        run = replace(self.silent(maxiter=None), proof=Proof.NONE)
         with suppress(Breakdown):
             second = run._by_each_method(*run.begun(X + errors), False).judgement
-            if second.fault is Fault.UNCONFIRMED:
-                return outcome._replace(judgement=replace(outcome.judgement, repeated=second.pairs.values))
-        return outcome
+            if second.converged:
+                outcome = outcome._replace(judgement=replace(outcome.judgement, repeated=second.pairs.values))
+        if outcome.converged or not self.plan.pencil.has_adjoint or self.plan.call.proof is Proof.LEFT_SIDE:
+            return outcome
+        return replace(self, proof=Proof.LEFT_SIDE)._by_each_method(
+            outcome.iterate, outcome.judgement.start, False
+        )
 
 
 def _slice_run(options: Options, wide: float, shifts: Shifts) -> Run:

@@ -2,7 +2,7 @@
 
 from ..linalg import Array
 from . import kernel
-from .lanes import SLOTS, at, conj, load, madd, prefetch, store, width, zero
+from .lanes import at, conj, load, madd, prefetch, store, total, width, zero
 from .products import Csr, row_product
 from .tall import STREAM, streamed
 
@@ -11,9 +11,8 @@ _CHUNK = 1024  # elements of the new vector, which stay in the first cache while
 
 @kernel
 def orthogonalise(first: int, last: int, rows: Array, new: int, taken: Array, dots: Array) -> None:
-    """On columns [first, last): take taken·(the rows just before) off row ``new``, then sum inner products.
-
-    ``dots`` has a row of partial sums, one vector wide, for each of the rows that end with ``new`` itself.
+    """On columns [first, last): take taken·(the rows just before) off row ``new``, then add to ``dots``
+    its inner products with the rows that end with itself.
     """
     n, v = rows.shape[1], width(rows)
     for top in range(first, last, _CHUNK):
@@ -28,12 +27,12 @@ def orthogonalise(first: int, last: int, rows: Array, new: int, taken: Array, do
                     size - i,
                     madd(factor, load(rows, row + i, size - i), load(rows, w + i, size - i)),
                 )
-        for j in range(dots.shape[0]):
-            row, even, odd = w - (dots.shape[0] - 1 - j) * n, load(dots, j * v, SLOTS), zero(rows)
+        for j in range(dots.size):
+            row, even, odd = w - (dots.size - 1 - j) * n, zero(rows), zero(rows)
             for i in range(0, size, v):
                 prefetch(rows, row + n + i)
                 even, odd = odd, madd(conj(load(rows, row + i, size - i)), load(rows, w + i, size - i), even)
-            store(dots, j * v, SLOTS, even + odd)
+            dots[j] += total(even + odd)
 
 
 @kernel
@@ -87,22 +86,3 @@ def redirect(
             d, old, z = streamed(D, k, left), streamed(P, k, left), streamed(Z, k, left)
             store(D, k, left, madd(load(lengths, c, left), old, d))
             store(P, k, left, madd(load(turns, c, left), old, z))
-
-
-@kernel
-def recur(first: int, last: int, weights: Array, image: Array, Y: Array, earlier: Array) -> None:
-    """On rows [first, last): earlier = weights·(image, Y, earlier), the next term of a recurrence."""
-    a, b, c, end = at(weights, 0), at(weights, 1), at(weights, 2), last * Y.shape[1]
-    for k in range(first * Y.shape[1], end, width(Y)):
-        total = madd(b, streamed(Y, k, end - k), c * streamed(earlier, k, end - k))
-        store(earlier, k, end - k, madd(a, streamed(image, k, end - k), total))
-
-
-@kernel
-def recur_sparse(first: int, last: int, weights: Array, A: Csr, Y: Array, earlier: Array) -> None:
-    """The same with the image AY formed on the way."""
-    a, b, c, p = at(weights, 0), at(weights, 1), at(weights, 2), Y.shape[1]
-    for i in range(first, last):
-        for j in range(0, p, width(Y)):
-            total = madd(b, streamed(Y, i * p + j, p - j), c * streamed(earlier, i * p + j, p - j))
-            store(earlier, i * p + j, p - j, madd(a, row_product(A, i, Y, j), total))

@@ -125,8 +125,10 @@ def forward_column(spans: Array, layout: Layout, L: Array, inverse: Array, x: Ar
                 for k in range(r):
                     terms -= at(L, panel + r * w + k) * at(x, first + k)
                 x[first + r, 0] = terms
-            head = load(x, first, w)
-            for r in range(w, height):
+            head, only = load(x, first, w), at(x, first)
+            for r in range(1, height * (w == 1)):  # masked vectors would cost several times the arithmetic
+                x[at(rows, index + r), 0] -= at(L, panel + r) * only
+            for r in range(w, height * (w > 1)):
                 prefetch(L, panel + r * w + AHEAD * v)
                 sums = load(L, panel + r * w, w) * head
                 for k in range(v, w, v):
@@ -146,6 +148,12 @@ def backward_column(spans: Array, layout: Layout, N: Array, x: Array, work: Arra
         for s in range(spans[span, 1] - 1, spans[span, 0] - 1, -1):
             first, panel, index = at(starts, s), at(offsets, s), at(rowptr, s)
             w, height = at(starts, s + 1) - first, at(rowptr, s + 1) - index
+            if w == 1:
+                terms = at(x, first)
+                for r in range(height - 1, 0, -1):
+                    terms -= at(N, panel + r) * at(x, at(rows, index + r))
+                x[first, 0] = terms
+                continue
             head = zero(x)
             for k in range(v, w, v):
                 store(work, k, v, head)

@@ -1,7 +1,7 @@
 """Block solves with sparse triangular factors."""
 
 from ..linalg import Array
-from . import kernel
+from . import inlined_kernel, kernel
 from .lanes import SLOTS, at, load, madd, store, width
 from .products import Csr
 
@@ -37,3 +37,46 @@ def solve_triangles(
                     store(x, row, SLOTS, madd(-at(data, k), value, load(x, row, SLOTS)))
     for i in range(n):
         store(out, i * p + column, p - column, load(x, at(rows_out, i) * v, SLOTS))
+
+
+@inlined_kernel
+def _exchange(X: Array, i: int, j: int) -> None:
+    for c in range(X.shape[1] * (i != j)):
+        X[i, c], X[j, c] = X[j, c], X[i, c]
+
+
+@inlined_kernel
+def _take(X: Array, i: int, factor: complex, j: int) -> None:
+    """Row i less the factor times row j."""
+    p = X.shape[1]
+    for c in range(p):
+        X[i, c] = at(X, i * p + c) - factor * at(X, j * p + c)
+
+
+@kernel
+def solve_bands(lu: Array, inverse: Array, pivots: Array, below: int, adjoint: bool, X: Array) -> None:
+    """X = K⁻¹X or K⁻ᴴX. Row j of ``lu`` is column j of LAPACK's banded LU, and ``inverse`` is 1/diag(U).
+
+    LAPACK's own solve calls BLAS for each row, which takes many times as long as a narrow band's arithmetic.
+    """
+    (n, height), above = lu.shape, lu.shape[1] - below - 1
+    if adjoint:
+        for j in range(n):
+            for i in range(min(above, j), 0, -1):
+                _take(X, j, at(lu, j * height + above - i).conjugate(), j - i)
+            for c in range(X.shape[1]):
+                X[j, c] *= at(inverse, j).conjugate()
+        for j in range(n - 1, -1, -1):
+            for i in range(min(below, n - 1 - j), 0, -1):
+                _take(X, j, at(lu, j * height + above + i).conjugate(), j + i)
+            _exchange(X, j, at(pivots, j))
+        return
+    for j in range(n):
+        _exchange(X, j, at(pivots, j))
+        for i in range(1, min(below, n - 1 - j) + 1):
+            _take(X, j + i, at(lu, j * height + above + i), j)
+    for j in range(n - 1, -1, -1):
+        for c in range(X.shape[1]):
+            X[j, c] *= at(inverse, j)
+        for i in range(1, min(above, j) + 1):
+            _take(X, j - i, at(lu, j * height + above - i), j)

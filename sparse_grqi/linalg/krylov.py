@@ -1,24 +1,33 @@
-"""Krylov decompositions: Stewart's Krylov–Schur with restarts, and plain Lanczos."""
+"""Krylov decompositions F·V = V·H + W·B, with restarts on Schur forms; and plain Lanczos.
 
+[V W] is orthonormal, and W has a column for each start vector. If H = QUQᴴ is a Schur form whose leading
+block T has the columns Q₁, then F·VQ₁ = VQ₁·T + W·BQ₁. So VQ₁ is an invariant subspace to within ‖BQ₁‖,
+whether or not T has good eigenvectors, and it is again a Krylov decomposition, from which the iteration
+goes on. This is Stewart's Krylov–Schur method; several start vectors are taken in turn, as by Ruhe.
+"""
+
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
-from typing import NamedTuple
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
 from ..errors import Breakdown
 from ..kernels.iteration import orthogonalise
-from . import EXACT, FIRST_ORDER, TINY, Array, Map, blocks
-from .small import leading, nearest_order, schur, schur_values
+from . import EPS, EXACT, FIRST_ORDER, TINY, Array, Map, blocks
+from .small import as_breakdown, distances, dual, leading, nearest_order, schur, schur_values
 from .threads import over_rows, serial_blas
 
 _RISK = 1e-4  # the chance, for each eigenvalue, that a random start is too poor in its direction to show it
 _CANCELLED = 0.5**0.5  # a vector that keeps less of its length is orthogonalised again (Daniel and others)
-_LARGE, _AT_ONCE = 4000, 4  # from this order on, so few products cost more than a look at the Ritz values
+_AT_ONCE, _SCHUR = 4, 100  # the fewest steps between Schur forms; and the price of one of order m, over m³
 _KEPT = 0.5, 0.35, 0.65  # the spare room that restarts keep in turn: a fixed part would repeat a polynomial
 _KERNEL = 1000  # from this order BLAS would start threads, which spin against those of the products
 _PASSES = 4  # a vector that still cancels after so many is noise
 _PIECE = 2048  # columns of the basis that fit the second cache
+_BELOW_ROUNDING = EPS / 16  # a residual this small beside ‖F‖ adds nothing to the errors of the products
 _LEAST_FREE = 3  # a restart frees at least room for a conjugate pair and a new vector
 
 
@@ -27,31 +36,33 @@ def clearing_growth(n: int) -> float:
     return float(np.log(n**0.5 / _RISK))
 
 
-class Ritz(NamedTuple):
-    values: Array
-    residuals: Array
+def _length(x: Array) -> float:
+    return math.sqrt(np.vdot(x, x).real)
 
 
 class KrylovSchur:
-    """F·V = V·H + v·bᴴ, outside the span of the orthonormal columns of ``locked``. F maps vectors."""
+    """Outside the span of the orthonormal columns of ``locked``. F maps vectors; ``start`` may be a block."""
 
     def __init__(
         self, operator: Map, start: Array, locked: Array, room: int, hermitian: bool, rng: np.random.Generator
     ) -> None:
         self._operator, self._hermitian, self._rng = operator, hermitian, rng
-        n, self._locked = locked.shape
-        self.room = min(room, n - self._locked)
+        (n, self._locked), starts = locked.shape, start.reshape(len(start), -1).T
+        self.room, self._width = min(room, n - self._locked), len(starts)
         self.size = self.products = self.restarts = self._kept = 0
         # Rows start on cache lines, and an odd number of them apart, so that they share no cache set.
         self._storage = blocks.aligned(
-            (self._locked + self.room + 1, 8 * (blocks.strips(n) | 1)), start.dtype
+            (self._locked + self.room + self._width, 8 * (blocks.strips(n) | 1)), start.dtype
         )
         self._rows = self._storage[:, :n]
         self._rows[: self._locked] = locked.T
-        self._H = np.zeros((self.room + 1, self.room), start.dtype)
-        # v = c(F)·start, for the polynomial with the Ritz values and those dropped as its roots.
+        self._H = np.zeros((self.room + self._width, self.room), start.dtype)
+        self._leading: tuple[Array, tuple[Array, Array]] | None = None
+        self._to_go, self._last = np.inf, (0, 0.0)
+        # For one start, v = c(F)·start, for the polynomial with the Ritz values and those dropped as roots.
         self.dropped, self._log_lengths = np.empty(0, complex), 0.0
-        self._append(start, self._locked, self._locked)
+        for count, vector in enumerate(starts, self._locked):
+            self._append(vector, count, count)
 
     def _sweep(self, new: int, taken: Array, dots: int) -> tuple[Array, float]:
         """Take a combination of the rows just before off a row. Gives its part in so many, and its length."""
@@ -62,14 +73,12 @@ class KrylovSchur:
         else:
 
             def part(first: int, last: int) -> Array:
-                sums = blocks.padded(np.empty((dots + 1, 0)), 8).view(rows.dtype)
+                sums = np.zeros(dots + 1, rows.dtype)
                 orthogonalise(first, last, self._storage, new, taken, sums)
                 return sums
 
-            sums = np.sum(
-                over_rows(part, rows.shape[1], rows.shape[1] * (len(taken) + dots + 4) // 2), (0, 2)
-            )
-        return sums[:-1], float(np.sqrt(sums[-1].real))
+            sums = reduce(add, over_rows(part, rows.shape[1], rows.shape[1] * (len(taken) + dots + 4) // 2))
+        return sums[:-1], math.sqrt(sums[-1].real)
 
     def _orthogonalise(self, new: int, near: int) -> tuple[Array, float]:
         """The coordinates of a row in those before it, which leave it, and the length left: 0 for noise.
@@ -78,14 +87,14 @@ class KrylovSchur:
         """
         coordinates = np.zeros(new, self._rows.dtype)
         part, length = self._sweep(new, coordinates[:0], near)
-        if not np.isfinite(length):
+        if not math.isfinite(length):
             raise Breakdown("a product or a solve gave values that are not finite")
         noise = 2 * EXACT * length
         for _ in range(_PASSES):
             coordinates[new - len(part) :] += part
-            final = len(part) == new and np.linalg.norm(part) <= _CANCELLED * length
+            final = len(part) == new and _length(part) <= _CANCELLED * length
             part, length = self._sweep(new, part, 0 if final else new)
-            if final or np.linalg.norm(part) <= 2 * EXACT * length:
+            if final or _length(part) <= 2 * EXACT * length:
                 return coordinates, length if length > noise else 0.0
         return coordinates, 0.0
 
@@ -99,42 +108,88 @@ class KrylovSchur:
         self._rows[count] *= 1 / (size or np.inf)
         return coordinates, length
 
-    def cycles(self, least: int) -> Iterator[Ritz]:
-        """The Ritz values after each extension, and at least so many. The caller makes room."""
-        large = self._rows.shape[1] >= _LARGE
+    def cycles(self, least: int, early: bool = False) -> Iterator[Array]:
+        """The Ritz values after each extension, and at least so many: if ``early``, first just so many.
+
+        The caller makes room.
+        """
         while self.size < self.room:
-            self._extend(_AT_ONCE + max(least - self.size, 0) if large else self.room)
+            # A step costs about mn, so this spends as long on steps as on Schur forms.
+            steps = max(_AT_ONCE, int(max(self.size, least, _AT_ONCE) ** 2 * _SCHUR / self._rows.shape[1]))
+            steps = int(min(steps, _AT_ONCE + self._to_go))
+            self._extend(steps * (self.size > 0 or not early) + max(least - self.size, 0))
             self.restarts += self.size == self.room
-            yield self._ritz()
+            H = self._H[: self.size, : self.size]
+            self._U, self._Q = np.linalg.eigh(H) if self._hermitian else schur(H, "real")
+            self.values = self._U if self._hermitian else schur_values(self._U)
+            self._leading = None
+            vars(self).pop("_vectors", None)
+            yield self.values
         raise Breakdown("the search has no room left")
 
     def _extend(self, steps: int) -> None:
         for j in range(self.size, min(self.size + steps, self.room)):
-            count = self._locked + j + 1
-            near = 2 if self._hermitian and j > self._kept else count  # Lanczos's recurrence has three terms
-            coordinates, length = self._append(self._operator(self._rows[count - 1]), count, near)
-            self._H[: j + 1, j], self._H[j + 1, j] = coordinates[self._locked :], length
-            self._log_lengths += np.log(length) if length else -np.inf
+            count, end = self._locked + j + self._width, j + self._width
+            near = 2 * self._width if self._hermitian and j >= self._kept + self._width else count
+            coordinates, length = self._append(self._operator(self._rows[self._locked + j]), count, near)
+            self._H[:end, j], self._H[end, j] = coordinates[self._locked :], length
+            self._log_lengths += math.log(length) if length else -np.inf
             self.size, self.products = j + 1, self.products + 1
 
-    def _ritz(self) -> Ritz:
-        H, b = self._H[: self.size, : self.size], self._H[self.size, : self.size]
-        values, self._vectors = np.linalg.eigh(H) if self._hermitian else np.linalg.eig(H)
-        self._values = values
-        return Ritz(values, np.abs(b @ self._vectors))
+    @property
+    def _B(self) -> Array:
+        return self._H[self.size : self.size + self._width, : self.size]
 
-    def _invariant(self, chosen: Array) -> tuple[Array, Array]:
-        """The block of H and the coordinates for some of the last Ritz values. A real H keeps pairs whole."""
+    @property
+    def norm(self) -> float:
+        """About ‖F‖, of which each product loses ε. Far from normality it exceeds all the Ritz values."""
+        return float(max(np.abs(self._U).max(), np.abs(self.values).max()))
+
+    @cached_property
+    def _vectors(self) -> Array:
+        """The unit eigenvectors of H."""
         if self._hermitian:
-            return np.diag(self._values[chosen]), self._vectors[:, chosen]
-        U, Q = schur(self._H[: self.size, : self.size], "real")
+            return self._Q
+        values, C = np.linalg.eig(self._U)
+        return self._Q @ C[:, nearest_order(self.values, values)]
+
+    @property
+    def residuals(self) -> Array:
+        """Those of the Ritz pairs, one by one."""
+        return np.linalg.norm(self._B @ self._vectors, axis=0)
+
+    @property
+    def conditions(self) -> Array:
+        """Those of the Ritz values, as eigenvalues of H."""
+        return np.linalg.norm(dual(self._vectors), axis=0)
+
+    def invariant(self, chosen: Array) -> tuple[Array, Array]:
+        """T and Q₁ for some of the Ritz values. A real H keeps pairs whole."""
+        if self._hermitian:
+            return np.diag(self.values[chosen]), self._Q[:, chosen]
         selected = np.zeros(self.size, bool)
-        selected[nearest_order(self._values[chosen], schur_values(U))] = True
-        return leading(U, Q, selected)
+        selected[chosen] = True
+        if self._leading is None or not np.array_equal(self._leading[0], selected):
+            self._leading = selected, leading(self._U, self._Q, selected)
+        return self._leading[1]
+
+    def error(self, chosen: Array, relative: bool) -> float:
+        """‖BQ₁‖ beside ‖F‖; if ``relative``, ‖BQ₁T⁻¹‖, unless that is below what rounding leaves of it."""
+        T, Q = self.invariant(chosen)
+        E = self._B @ Q
+        error = float(np.linalg.norm(E, axis=0).max()) / (self.norm or 1.0)
+        if not relative or error <= _BELOW_ROUNDING:
+            return error
+        with as_breakdown("the iteration reached an infinite eigenvalue"):
+            return float(np.linalg.norm(np.linalg.solve(T.T, E.T), axis=1).max())
+
+    def spread(self, chosen: Array) -> float:
+        """‖F‖‖T⁻¹‖, by which the rounding of the products is magnified in that subspace."""
+        return self.norm * float(np.abs(dual(self.invariant(chosen)[0])).max())
 
     def basis(self, chosen: Array) -> Array:
-        """Orthonormal columns that span the chosen Ritz vectors."""
-        Q = self._invariant(chosen)[1]
+        """VQ₁."""
+        Q = self.invariant(chosen)[1]
         self._combine(Q, (V := np.empty((self._rows.shape[1], Q.shape[1]), self._rows.dtype)).T)
         return V
 
@@ -150,21 +205,26 @@ class KrylovSchur:
         with serial_blas if rows.shape[1] >= _KERNEL else nullcontext():
             over_rows(part, rows.shape[1], rows.size, blas=True)
 
+    def expect(self, excess: float) -> None:
+        """The residual is this many times too large, so look again when the last rate would end that."""
+        products, before = self._last
+        self._last = self.products, (now := math.log(max(excess, 1.0)))
+        self._to_go = (self.products - products) * now / (before - now) if now < before < np.inf else np.inf
+
     def make_room(self, best: Array, merits: Array) -> None:
         """If the space is full, restart with the best values and those of most merit beside them."""
         if self.size < self.room:
             return
         count = len(best) + int(_KEPT[self.restarts % len(_KEPT)] * (self.room - len(best)))
-        order = [*best, *(j for j in np.argsort(-merits, kind="stable") if j not in best)]
-        block, Q = self._invariant(np.array(order[: max(min(count, self.room - _LEAST_FREE), 1)]))
-        kept, rows = len(block), self._rows[self._locked :]
-        dropped = np.delete(self._values, nearest_order(schur_values(block), self._values))
+        order = list(dict.fromkeys([*best.tolist(), *np.argsort(-merits, kind="stable").tolist()]))
+        block, Q = self.invariant(np.array(order[: max(min(count, self.room - _LEAST_FREE), 1)]))
+        kept, rows, width, B = len(block), self._rows[self._locked :], self._width, self._B @ Q
+        dropped = np.delete(self.values, nearest_order(schur_values(block), self.values))
         self.dropped = np.append(self.dropped, dropped)
         self._combine(Q, rows[:kept])
-        rows[kept], self._kept = rows[self.size], kept
-        b = self._H[self.size, : self.size] @ Q
+        rows[kept : kept + width], self._kept = rows[self.size : self.size + width], kept
         self._H[:] = 0
-        self._H[:kept, :kept], self._H[kept, :kept], self.size = block, b, kept
+        self._H[:kept, :kept], self._H[kept : kept + width, :kept], self.size = block, B, kept
 
     def recurrence(self) -> Iterator[tuple[float, float]]:
         """Plain Lanczos outside the locked span, in place of the cycles: each diagonal entry and the next."""
@@ -176,18 +236,13 @@ class KrylovSchur:
             yield float(coordinates[-1].real), length
             rows[k], rows[k + 1] = rows[k + 1], rows[k + 2]
 
-    @property
-    def capacity(self) -> float:
-        """The factor by which each step has lengthened the vectors: for a disc of eigenvalues, its radius."""
-        return float(np.exp(self._log_lengths / self.products))
-
     def growth(self, points: Array) -> Array:
         """log |c(z)|. An eigenvalue z with the unit left vector y has |yᴴ·start| = |yᴴv| / |c(z)| ≤ 1/|c(z)|.
 
         So where c is large, a random start leaves no room for an eigenvalue, however far F is from normal.
         """
-        roots = np.append(self.dropped, self._values)
-        return np.array([np.log(np.abs(z - roots) + TINY).sum() for z in points]) - self._log_lengths
+        roots = np.append(self.dropped, self.values)
+        return np.log(distances(points, roots) + TINY).sum(axis=1) - self._log_lengths
 
 
 def is_clear(steps: Iterable[tuple[float, float]], below: float | None, above: float | None, n: int) -> bool:

@@ -8,7 +8,7 @@ import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
 from ..errors import Breakdown
-from . import TINY, Array
+from . import EPS, TINY, VANISHING, Array
 
 
 @contextmanager
@@ -52,7 +52,11 @@ def magnitudes(sizes: Array, span: float) -> list[Array]:
 
 def nearest_order(targets: Array, values: Array) -> Array:
     """The indices that put a different one of ``values`` beside each target."""
-    gaps = distances(targets, values)
+    return least_cost(distances(targets, values))
+
+
+def least_cost(gaps: Array) -> Array:
+    """A different column for each row, with the least sum of squares."""
     return linear_sum_assignment(np.square(gaps / (gaps.max() or 1.0)))[1]
 
 
@@ -87,8 +91,9 @@ def schur(T: Array, output: str) -> tuple[Array, Array]:
 def schur_values(U: Array) -> Array:
     """The eigenvalues of a real or complex Schur form, in its order."""
     values = U.diagonal().astype(complex)
-    for k in np.flatnonzero(U.diagonal(-1)):
-        values[k : k + 2] += np.sqrt(abs(U[k, k + 1])) * np.sqrt(abs(U[k + 1, k])) * np.array([1j, -1j])
+    parts = 1j * np.sqrt(abs(U.diagonal(1))) * np.sqrt(abs(U.diagonal(-1)))
+    values[:-1] += parts
+    values[1:] -= parts
     return values
 
 
@@ -157,3 +162,15 @@ def aligned(overlaps: Array) -> Array:
     nearest = la.qr(overlaps.conj().T, mode="r", pivoting=True)[1][:size]
     U, _, VH = la.svd(overlaps[nearest].conj().T)
     return U @ la.block_diag(VH, np.eye(size - len(VH)))
+
+
+def dual(matrix: Array) -> Array:
+    """The inverse of the adjoint; if there is none, that of a matrix within rounding."""
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        inverse = np.full_like(matrix, np.inf)
+    if not np.abs(inverse).max() < 1 / VANISHING:  # the eigenvectors of an exact Jordan block
+        U, sizes, VH = np.linalg.svd(matrix)
+        return U / np.maximum(sizes, EPS * sizes[0] or 1.0) @ VH
+    return inverse.conj().T

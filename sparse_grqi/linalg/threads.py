@@ -365,4 +365,6 @@ def over_rows(
     The pieces depend on the problem alone, so sums come out the same on any number of threads.
     """
     pieces = min(max(n, 1), 1 << min(int(work // _PIECE).bit_length(), _HALVINGS))
+    if pieces == 1 and not _team.alarms:
+        return [function(0, n)]
     return spread(lambda k: function(n * k // pieces, n * (k + 1) // pieces), range(pieces), blas)

@@ -26,6 +26,8 @@ class Goal(NamedTuple):
 
     angle: float
     two_sided: bool
+    #: True if the start is from a Krylov sequence, and so as accurate as the solves that made it.
+    is_seed: bool = False
 
 
 class Move(NamedTuple):

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..accuracy.partners import inseparable
 from ..accuracy.quotient import measure
 from ..accuracy.side import Side
 from ..linalg import SINGLE, Array, blocks
 from ..linalg.scaling import times
-from ..linalg.small import distances, least_singular_value
+from ..linalg.small import distances, dual, least_singular_value, overlap_order
 from ..problem.pencil import Pencil
 
 NEAR = 0.5**0.5  # within 45° an eigenspace holds most of every direction of the start, and is the one meant
@@ -23,7 +24,7 @@ _UNLIKE = 0.7  # two projections of a unit vector that differ by this are 45° a
 class Start(ABC):
     """The user's columns, and their coordinates in the first iterate's basis.
 
-    ``purified`` says that the side is not the columns' span, but what inverse iteration made of it.
+    If there are ``targets``, the side is not the columns' span, but was found from these eigenvalues.
     ``own`` says that they come from a search of ours, in the working scale, and not from the user.
     """
 
@@ -32,8 +33,8 @@ class Start(ABC):
     #: The eigenvalues that came with the columns, if the scale is so uneven that only they can be trusted.
     named: Array | None = None
 
-    def __init__(self, side: Side, columns: Array, purified: bool = False, own: bool = False) -> None:
-        self.columns, self.purified, self.own = columns, purified, own
+    def __init__(self, side: Side, columns: Array, targets: Array | None = None, own: bool = False) -> None:
+        self.columns, self.targets, self.own, self.purified = columns, targets, own, targets is not None
         self.pencil, self.basis, self.error = side.pencil, side.X, float(side.errors.max())
         self.coordinates = blocks.gram(side.dual, columns)
         self._last = side.X, np.eye(len(side.T))
@@ -60,6 +61,19 @@ class Start(ABC):
         """Angles are measured in the working scale, in which a start's errors may outweigh it."""
         named = self.named
         return named is None or bool((distances(named, values).min(axis=1) <= _MOVED * abs(named)).all())
+
+    def is_continued(self, side: Side) -> bool:
+        """Whether each column has an eigenvector of its own near it, or a defective eigenvalue's span."""
+        values, C = np.linalg.eig(side.T)
+        V, columns = (times(self.pencil.scaling.columns, X) for X in (side.X @ C, self.columns))
+        V, columns = V / blocks.column_norms(V), columns / blocks.column_norms(columns)
+        cosines = np.abs(blocks.gram(columns, V))
+        for group in inseparable(self.pencil, values, np.linalg.norm(dual(C), axis=0)):
+            if len(group) > 1 and blocks.whitener(blocks.gram(V[:, group], V[:, group]), _CLEAN) is None:
+                cosines[:, group] = np.linalg.norm(columns.conj().T @ np.linalg.qr(V[:, group])[0], axis=1)[
+                    :, None
+                ]
+        return bool(cosines[:, overlap_order(cosines)].diagonal().min() >= NEAR)
 
     def overlaps(self, side: Side) -> Array:
         """The first basis in the side's coordinates. The judge asks for the same side's several times."""
@@ -112,7 +126,7 @@ class FinishedStart(RitzStart):
     """Where the start has been overwritten, the eigenvectors that continue its columns stand for it."""
 
     def __init__(self, side: Side, own: bool) -> None:
-        self.side, self.purified, self.own, self.pencil = side, False, own, side.pencil
+        self.side, self.targets, self.purified, self.own, self.pencil = side, None, False, own, side.pencil
         self.error, self.coordinates = float(side.errors.max(initial=0)), np.eye(len(side.T))
         self._last = self.coordinates, self.coordinates
 

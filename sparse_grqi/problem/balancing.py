@@ -209,11 +209,18 @@ def _logarithmic_fit(squares: sp.csr_array, similarity: bool) -> Array:
     return np.exp2(np.clip(logs - (logs.max() + logs.min()) / 2, -_WIDEST, _WIDEST))
 
 
-def from_vectors(V: Array, W: Array) -> Scales:
-    """The similarity under which right and left vectors are alike in size, so that their condition is least.
+def from_vectors(V: Array, W: Array, images: tuple[Array, Array] | None) -> Scales:
+    """The scales under which right and left vectors are alike in size, so that their condition is least.
 
-    Entries cannot show this scale: convection makes vectors grow by a small factor in each of many cells.
+    With the ``images`` MV and MᴴW, the columns get √(|v|/|Mᴴw|) and the rows √(|w|/|Mv|); unknowns without
+    mass follow the others. Entries cannot show this scale: convection makes vectors grow cell by cell.
     """
-    v, w = (np.abs(X / np.abs(X).max(axis=0)).max(axis=1) for X in (V, W))
+    v, w, *masses = (np.abs(X / np.abs(X).max(axis=0)).max(axis=1) for X in (V, W, *(images or ())))
     squares = _ratio(np.maximum(v, 2 * _UNDERFLOW), np.maximum(w, 2 * _UNDERFLOW))
-    return _as_scales(None, squares)
+    if not masses:
+        return _as_scales(None, squares)
+    excesses = []
+    for own, image in zip((v, w), masses, strict=True):
+        held = (own > _UNDERFLOW) & (image > _UNDERFLOW)
+        excesses.append(np.where(held, _ratio(own, image), np.median(_ratio(own, image)[held])))
+    return _as_scales(excesses[0] / squares, excesses[1] * squares)

@@ -64,6 +64,23 @@ class Pencil(System):
         return twin
 
     @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether the user's A and M equal their transposes, so that x̄ is a left vector if x is right."""
+        if self.real or not all(X is None or sp.issparse(X) for X in (self.A, self.M)):
+            return False
+        # The scales R and C make C·R⁻¹ times each matrix symmetric.
+        weights = over(self.scaling.rows, times(self.scaling.columns, np.ones((self.n, 1))))[:, 0]
+        for X, other in ((self.A, self.adjoint.A), (self.M, self.adjoint.M)):
+            if X is None:
+                continue
+            if not (np.array_equal(X.indptr, other.indptr) and np.array_equal(X.indices, other.indices)):
+                return False
+            own = X.data * np.repeat(weights, np.diff(X.indptr))
+            if (abs(own - other.data.conj() * weights[X.indices]) > LAST_DIGIT * abs(own)).any():
+                return False
+        return True
+
+    @cached_property
     def centre(self) -> float:
         """A point well inside the spectrum's real range: the quotient of a random vector."""
         x = matrices.probes(self.n, 1)

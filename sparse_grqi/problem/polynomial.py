@@ -1,6 +1,6 @@
 """The first step, prepare, for a polynomial: its checks, its symmetry and its scales."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +40,11 @@ class Prepared(NamedTuple):
         terms, powers = self.terms, np.arange(self.terms.degree + 1)
         sizes = np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in terms.row_sizes])
         scale = _power_of_two(unit or (sizes[0] / sizes[-1]) ** (1 / terms.degree))
-        if X is not None:  # damping like the stiffness has large rows, which smooth vectors escape
-            sizes[1:-1] = [np.median(abs(quotients(A, X))) for A in terms.coefficients[1:-1]]
+        if (
+            X is not None and X.any()
+        ):  # damping like the stiffness has large rows, which smooth vectors escape
+            X = blocks.as_block(X[:, X.any(axis=0)])
+            sizes[1:-1] = [abs(quotients(A, X)).max() for A in terms.coefficients[1:-1]]
         linearisation = Linearisation(terms, scale, 1 / _power_of_two((sizes * scale**powers)[1:].max()))
         if not (np.isfinite(linearisation.factors) & (linearisation.factors > 0)).all():
             raise ValueError("the coefficients differ too much in size for doubles: change the unit of λ")
@@ -141,12 +144,19 @@ def _symmetries(A: Matrix, noise: float) -> set[str]:
         turned, allowed = image.T, _NOISES * max(noise, EPS) * len(X) ** 0.5
     images = {"symmetric": turned, "hermitian": turned.conj(), "skew": -turned.conj()}
     names = {name for name, other in images.items() if (abs(image - other) <= allowed).all()}
-    return {name for name in names if _only_rounding_differs(A, name)} if sp.issparse(A) else names
+    if not sp.issparse(A):
+        return names
+    holds = cache(partial(_only_rounding_differs, A))  # a real matrix is symmetric if it is Hermitian
+    return {
+        name for name in names if holds(name.replace("symmetric", "hermitian") if A.dtype == float else name)
+    }
 
 
 def _only_rounding_differs(A: sp.csr_array, name: str) -> bool:
     """A loss or a cross-coupling can be below the rounding of a stiff row, and still move its low modes."""
-    turned = {"symmetric": A.T, "hermitian": A.T.conj(), "skew": -A.T.conj()}[name]
+    turned = A.T if name == "symmetric" else A.T.conj(copy=False) * (-1 if name == "skew" else 1)
+    if not (turned != A).nnz:
+        return True
     evident, largest = evident_rounding(A, matrices.as_matrix((A + turned) / 2, "A"), EPS)
     return largest <= _ROUNDINGS * evident
 

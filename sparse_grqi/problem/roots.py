@@ -81,7 +81,7 @@ class Column(NamedTuple):
         best = min(map(self.misfit, found), default=np.inf)
         if given is not None and np.isfinite(given):
             # The eigenvalue of an undamped mode is −λ².
-            hints = [given, 1j * np.sqrt(given)][: 1 + (len(self.quotients) == 3)]
+            hints = [given, 1j * np.sqrt(given)][: 1 + (len(self.quotients) > 2)]
             hint, may_be_undamped = min(hints, key=self._imbalance), len(hints) > 1 and not given.imag
             if not may_be_undamped and self.fits(given, best):
                 return [given]

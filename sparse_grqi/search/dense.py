@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from ..accuracy.partners import with_partners
 from ..linalg import EPS, LEVEL, Array, blocks
 from ..linalg.small import distances, magnitudes
 from ..problem.companion import Companion
@@ -59,6 +60,10 @@ def _chosen(pencil: Pencil, wanted: Wanted, values: Array, V: Array) -> DenseSee
     if len(values) < wanted.k:
         raise ValueError(f"k={wanted.k}, but the problem has only {len(values)} finite eigenvalues: lower k")
     chosen = wanted.choose(values.real if pencil.definite else values)
+    if not pencil.definite:
+        conditions = np.linalg.norm(np.linalg.pinv(V / np.linalg.norm(V, axis=0), 0), axis=1)
+        whole = with_partners(pencil, values, conditions, chosen)
+        chosen = chosen if wanted.is_crowded(len(whole)) else whole
     gap = distances(values[chosen], np.delete(values, chosen)).min(initial=np.inf)
     return DenseSeed(V[:, chosen], values[chosen], gap)
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..accuracy.side import Side
+from ..accuracy.partners import radii_of
 from ..linalg import BESIDE, DEPENDENT, EPS, FIRST_ORDER, Array, blocks
 from ..linalg.krylov import KrylovSchur, clearing_growth, is_clear
 from .seeds import NEAR_ZERO, TIE_BREAK, Seeds, Transform
@@ -34,7 +34,7 @@ _OUTSIDE = 1e-3  # a pole on the real axis lies this far beyond the last value, 
 
 
 class Finding(NamedTuple):
-    """Vectors that rank above a subspace's last. With none, ``cleared`` says that the search was thorough."""
+    """Schur vectors that extend a subspace, and whether nothing else ranks above its last eigenvalue."""
 
     vectors: Array | None = None
     cleared: bool = False
@@ -45,12 +45,13 @@ class Lookout:
 
     def __init__(self, seeds: Seeds, budget: int) -> None:
         self._seeds, self._pencil, self._budget = seeds, seeds.pencil, budget
+        self._aim = seeds.pencil.aim()
 
-    def overlooked(self, side: Side, levels: list[float]) -> Finding:
+    def overlooked(self, X: Array, levels: list[float]) -> Finding:
         """``levels`` are the merits to beat, one for each part of the ranking."""
         if (transform := self._seeds.transform) is None:
             return Finding()
-        X = blocks.orthonormal(side.X)
+        X = blocks.orthonormal(X)
         if transform.dtype is np.float64 and X.dtype.kind == "c":
             X = la.orth(blocks.real_view(X), DEPENDENT)
         for part, level in zip(self._seeds.wanted.parts(), levels, strict=True):
@@ -74,16 +75,22 @@ class Lookout:
         if transform.hermitian and v0 is None and self._lanczos_clears(wanted, transform, X, level, budget):
             return Finding(cleared=True)
         space = self._seeds.space(transform, v0, X, _ROOMS[self._seeds.is_real])
-        for values, residuals in space.cycles(1):
+        for values in space.cycles(1):
+            residuals = space.residuals
             merits, sizes = self._seeds.merits(wanted, transform, values), np.abs(values)
             images = wanted.from_operator(values, transform.pole)
             excess = merits - TIE_BREAK * np.abs(images) - level
             floor = NEAR_ZERO * min(sizes.max(), self._pencil.sizes.typical) * (transform.pole is None)
             ranked = residuals <= FIRST_ORDER * np.maximum(sizes, floor)
             if len(better := np.flatnonzero(ranked & (excess > 0))):
-                return Finding(space.basis(better[np.argsort(-excess[better])[: wanted.k]]))
-            if (excess <= 0).all() and self._is_clear(space, wanted, transform, images, level):
-                return Finding(cleared=True)
+                better = better[np.argsort(-excess[better])[: wanted.k]]
+                if self._seeds.is_real or transform.hermitian:
+                    return Finding(space.basis(better))
+                better = self._seeds.with_partners(transform, space, better)
+                if space.error(better, transform.pole is not None) <= self._aim or space.products >= budget:
+                    return Finding(space.basis(better))
+            elif (excess <= 0).all() and self._is_clear(space, wanted, transform, images, level):
+                return Finding(self._ties(wanted, transform, space, ranked, level), True)
             self._seeds.show("checking")
             # No polynomial grows on a line that is filled with its roots.
             fills_edge = len(values) > 2 and (np.abs(excess) < FIRST_ORDER * np.abs(images).max()).all()
@@ -92,6 +99,17 @@ class Lookout:
             best, doubts = np.argsort(-merits)[: max((excess > 0).sum(), 1)], abs(wanted.weight) * residuals
             space.make_room(np.union1d(best, np.argmax(merits - doubts)), merits + doubts)
         return Finding()
+
+    def _ties(
+        self, wanted: Wanted, transform: Transform, space: KrylovSchur, ranked: Array, level: float
+    ) -> Array | None:
+        """Those that rounding could bring to the level. Left out, they would cost the last one digits."""
+        if self._seeds.is_real or transform.hermitian or wanted.part or not ranked.any():
+            return None
+        values = transform.eigenvalues(space.values)
+        radii = 2 * radii_of(self._pencil, values, space.conditions)
+        ties = [j for j in np.flatnonzero(ranked) if wanted.merit_within(values[j], radii[j]) >= level]
+        return space.basis(self._seeds.with_partners(transform, space, np.array(ties))) if ties else None
 
     def _lanczos_clears(
         self, wanted: Wanted, transform: Transform, X: Array, level: float, budget: int

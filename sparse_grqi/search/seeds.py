@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..accuracy.partners import with_partners
+from ..engine.rebalance import require_balance
 from ..engine.run import Run
-from ..errors import SingularShift
-from ..linalg import EPS, EXACT, FLOOR, Array, Map, blocks, random_block
+from ..errors import Breakdown, SingularShift
+from ..linalg import BESIDE, CLEAR, EPS, EXACT, FLOOR, VANISHING, Array, Map, blocks, random_block
 from ..linalg.krylov import KrylovSchur
 from ..linalg.matrices import has_entries
+from ..linalg.small import schur_values
+from ..methods.restarted import room_for
 from ..solvers.base import System, solve_with
 from ..solvers.choose import direct_solver
 from ..solvers.custom import as_preconditioner
@@ -21,10 +25,13 @@ from .wanted import Wanted
 TIE_BREAK = 1e-11  # of equal merits the outer value goes first, as it converges first; just above rounding
 NEAR_ZERO = 1e-2  # without a shift, a value near zero is converged relative to this part of the largest
 _ROOM, _RESTARTS = 20, 300  # SciPy's least ncv, and the restarts after which more room helps more
-_DROWNING = 1e9  # an eigenvalue of the operator this much larger than a wanted one leaves it too few digits
-_ASIDE, _MOVES = 1e-4, 3  # the pole then moves by this part of the way to the wanted values, so many times
+#: An ‖F‖ this much larger than a wanted eigenvalue of F leaves it too few digits, for a real spectrum and for
+#: others. The pole then moves, at most so many times, by this part of the way to that eigenvalue.
+_DROWNING, _MOVES, _ASIDE = {True: 1e9, False: 1e5}, 3, {True: 1e-4, False: 0.4}
+_SPOILT = 1e-10  # a seed with larger errors costs more to correct than to find again at a better shift
+_SPARE = 3  # vectors that a cycle needs beside those that it keeps
 _TRUSTING = 30  # after so many restarts, a value is doubted by its residual, or ties would never settle
-_SORTING = 4  # after so many, values need only be known to the rounding of A, which scatters copies at a pole
+_SORTING = 4  # restarts after which values that have not converged are taken for scattered copies
 _INVERTS = 1e-3  # an M whose solves are further off than this is singular for our purposes
 
 
@@ -53,6 +60,24 @@ class Transform(NamedTuple):
         image = self.apply(x[:, None])[:, 0]
         return image if x.dtype.kind == "c" else image.real
 
+    def eigenvalues(self, values: Array) -> Array:
+        """λ, from those of F."""
+        return values if self.pole is None else self.pole + 1 / np.where(values == 0, VANISHING, values)
+
+
+class Seed(NamedTuple):
+    """An orthonormal basis for the wanted eigenvalues.
+
+    If it is invariant to rounding, ``known`` spans it and the neighbours that are nearly so, with ``values``.
+    """
+
+    X: Array
+    converged: bool
+    known: Array | None = None
+    values: Array | None = None
+    #: X's eigenvalues and their coordinates, if the pole or the scale has cost X too many digits.
+    targets: tuple[Array, Array] | None = None
+
 
 class Seeds:
     def __init__(self, run: Run, wanted: Wanted, hints: Hints) -> None:
@@ -68,6 +93,8 @@ class Seeds:
     def transform(self) -> Transform | None:
         """M⁻¹A, or (A − σM)⁻¹M if there is a shift; None if that M is singular."""
         pencil = self.pencil
+        if self.plan.route.factor is not None and self.plan.route.found is None:
+            return self.inverted(self.plan.route.factor.shift)
         if self.wanted.shift is not None:
             return self.inverted(self.wanted.shift + self._hints.aside * (self.wanted.part is None))
         if (inverse := self._mass_inverse()) is None:
@@ -106,40 +133,101 @@ class Seeds:
         error = np.abs(solve(pencil.times_M(x)) - x).max()
         return solve if error < max(_INVERTS, pencil.precision**0.25) else None
 
-    def seed(self, tol: float, patient: int) -> tuple[Array, bool]:
-        """At least k vectors, and whether they converged. A ``patient`` run has more room and restarts."""
-        found = [self._seed(part, tol, patient, _MOVES) for part in self.wanted.parts()]
-        return np.hstack([V for V, _ in found]), all(converged for _, converged in found)
+    def seed(self, tol: float, patient: int) -> Seed:
+        """At least k vectors. A ``patient`` run has more room and restarts."""
+        try:
+            found = [
+                self._seed(part, tol, patient, _MOVES * self.plan.may_move) for part in self.wanted.parts()
+            ]
+        except Breakdown:  # the pole is so near to an eigenvalue that a solve overflows
+            if self.transform is None or self.transform.pole is None or not self.plan.may_move:
+                raise
+            self._move(BESIDE * self.pencil.sizes.typical)
+            found = [self._seed(part, tol, patient, _MOVES) for part in self.wanted.parts()]
+        if len(found) == 1:
+            return found[0]
+        return Seed(np.hstack([one.X for one in found]), all(one.converged for one in found))
 
-    def _seed(self, wanted: Wanted, tol: float, patient: int, moves: int) -> tuple[Array, bool]:
+    def _seed(self, wanted: Wanted, tol: float, patient: int, moves: int) -> Seed:
         transform, k, (v0, ncv, maxiter, *_) = self.transform, wanted.k, self._hints
         assert transform is not None
-        room = max(2 * k + 1, _ROOM) if ncv is None or patient else max(ncv, k + 4)
+        room = (
+            (max(2 * k + 1, _ROOM) if self.is_real else room_for(k))
+            if ncv is None or patient
+            else max(ncv, k + 4)
+        )
         space = self.space(transform, v0, np.empty((self.pencil.n, 0)), 2 * room + _ROOM if patient else room)
         pole, restarts = transform.pole, patient or min(maxiter or _RESTARTS, _RESTARTS)
-        for values, residuals in space.cycles(k):
+        for values in space.cycles(k, early=bool(moves) and pole is not None and not self.is_real):
             merits, sizes = self.merits(wanted, transform, values), np.abs(values)
             doubted = space.restarts > _TRUSTING and not self.is_real
-            best = np.argsort(doubted * abs(wanted.weight) * residuals - merits, kind="stable")[:k]
-            least = max(sizes[best].min(), EPS * sizes.max())
-            if moves and pole is not None and self.plan.shifts and sizes.max() > _DROWNING * least:
+            best = np.argsort(
+                abs(wanted.weight) * space.residuals - merits if doubted else -merits, kind="stable"
+            )[:k]
+            seen = (
+                best
+                if self.is_real or space.size > k
+                else best[space.residuals[best] <= NEAR_ZERO * sizes[best]]
+            )
+            least = max(sizes[seen].min(initial=sizes.max()), EPS * sizes.max())
+            # Beside a Jordan block, ‖F‖ grows as the square of its largest eigenvalue.
+            ratio = min(space.norm / least, (sizes.max() / least) ** 2)
+            if moves and pole is not None and ratio > _DROWNING[self.is_real]:
                 # From beyond the bulk of the spectrum, all of that would look like one eigenvalue.
-                step = min(_ASIDE / least, self.pencil.sizes.typical)
-                self.transform = self.inverted(pole - max(step, FLOOR * abs(pole)))
+                step = min(_ASIDE[self.is_real] / least, self.pencil.sizes.typical)
+                self._move(max(step, FLOOR * abs(pole)))
                 return self._seed(wanted, tol, patient, moves - 1)
-            allowed = np.maximum(tol * sizes[best], max(tol * NEAR_ZERO * (pole is None), EPS) * sizes.max())
-            if sorting := space.restarts > _SORTING and pole is not None:
-                allowed += EXACT * self.pencil.sizes.typical * sizes[best] ** 2
-            if (converged := bool((residuals[best] <= allowed).all())) or space.restarts >= restarts:
+            # Values need only be known to the rounding of A, which scatters copies at a pole.
+            scatter = EXACT * self.pencil.sizes.typical * (space.restarts > _SORTING and pole is not None)
+            if self.is_real:
+                allowed = np.maximum(
+                    tol * sizes[best], max(tol * NEAR_ZERO * (pole is None), EPS) * sizes.max()
+                )
+                excess = (space.residuals[best] / (allowed + scatter * sizes[best] ** 2)).max()
+            else:
+                allowed = tol + scatter * least
+                if (excess := space.error(best, pole is not None) / allowed) <= 1:
+                    best = self.with_partners(transform, space, best)
+                    excess = space.error(best, pole is not None) / allowed
+            if excess <= 1 or space.restarts >= restarts:
                 break
-            self.show("searching", residuals[best].max() / sizes.max())
+            self.show("searching", excess * tol)
+            space.expect(excess)
             space.make_room(best, merits)
         self.products, V = self.products + space.products, space.basis(best)
-        if self.is_real and pole is not None and len(values) > k:
+        if not self.is_real:
+            if V.shape[1] == 1 and pole is not None:  # a last solve gives small entries digits of their own
+                V = blocks.orthonormal(transform.on_vector(V[:, 0])[:, None])
+            return self._with_neighbours(transform, space, best, Seed(V, bool(excess <= 1)))
+        if pole is not None and len(values) > k:
             self.runner_up[wanted.which] = pole.real + 1 / values[np.argsort(-merits, kind="stable")[k]].real
-        if sorting and (residuals[best] > tol * sizes[best]).any():  # what is not a copy fades at once
+        if scatter and (space.residuals[best] > tol * sizes[best]).any():  # what is not a copy fades at once
             V = np.column_stack([transform.on_vector(v) for v in V.T])
-        return V, converged
+        return Seed(V, bool(excess <= 1))
+
+    def _move(self, step: float) -> None:
+        assert self.transform is not None and self.transform.pole is not None
+        pole = self.transform.pole - step
+        self.forget()
+        self.transform = self.inverted(pole)
+        require_balance(self.plan, self.transform.pole, True)
+
+    def with_partners(self, transform: Transform, space: KrylovSchur, chosen: Array) -> Array:
+        whole = with_partners(self.pencil, transform.eigenvalues(space.values), space.conditions, chosen)
+        return whole if len(whole) < space.room - _SPARE or space.size == self.pencil.n else chosen
+
+    def _with_neighbours(self, transform: Transform, space: KrylovSchur, best: Array, seed: Seed) -> Seed:
+        relative, sizes = transform.pole is not None, np.abs(space.values)
+        known = np.union1d(
+            best, np.flatnonzero(space.residuals <= BESIDE * (sizes if relative else sizes.max()))
+        )
+        if len(known) == len(best) or space.error(known, relative) > BESIDE * CLEAR:
+            known = best
+        values = transform.eigenvalues(schur_values(space.invariant(known)[0]))
+        if relative and self.wanted.part is None and space.spread(best) * EPS > _SPOILT:
+            inverses, C = np.linalg.eig(space.invariant(best)[0])
+            seed = seed._replace(targets=(transform.eigenvalues(inverses), C))
+        return seed._replace(known=seed.X if known is best else space.basis(known), values=values)
 
     def by_blocks(self) -> Array | None:
         """Seeds by block Lanczos, where a solve takes a strip as quickly as a vector; else None."""
@@ -159,7 +247,7 @@ class Seeds:
         self.products += len(inverses) // Y.shape[1]
         if len(inverses) <= k or not settled[:k].all():
             return None
-        if np.abs(inverses).max() > _DROWNING * np.abs(inverses[:k]).min():
+        if np.abs(inverses).max() > _DROWNING[True] * np.abs(inverses[:k]).min():
             return None
         self.runner_up[wanted.which] = factor.shift.real + 1 / inverses[k]
         return X[:, :k]

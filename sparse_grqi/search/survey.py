@@ -6,7 +6,7 @@ In another unit, the blocks of their vectors differ so in size that conjugates l
 import numpy as np
 import scipy.linalg as la
 
-from ..engine.plan import Plan
+from ..engine.plan import Plan, Route
 from ..errors import Breakdown, Unbalanced
 from ..linalg import BESIDE, Array, blocks, matrices
 from ..problem.companion import Companion, Survey
@@ -28,7 +28,7 @@ def surveyed(plan: Plan, shift: complex | None) -> Survey:
         return Survey()
     if pencil.survey is not None:
         return pencil.survey
-    shifts, unit = plan.factorising(), pencil.scaling.unit
+    shifts, unit = plan.shifts or plan.factorising(), pencil.scaling.unit
     assert isinstance(shifts.solver, CompanionSolver)
     successor, value = shifts.solver.prepared(shift), shift * unit
     X, columns = _sample(pencil, shifts.at(shift))
@@ -36,13 +36,13 @@ def surveyed(plan: Plan, shift: complex | None) -> Survey:
         X, columns = _sample(pencil, shifts.at(shift + BESIDE * max(abs(shift), 1)))
         successor = shifts.solver.prepared(None)
     else:
-        plan.call.tally.add(-1, 0)  # the successor will count it
+        plan.call.tally.add(-plan.may_move, 0)  # the successor will count it
     found = [column.roots() for column in columns if not column.has_root_at(value)]
     others = np.array([roots[np.argmin(abs(roots - value))] for roots in found if roots.size])
     size = unit_for(others) or abs(value) or _UNSEEN * unit
     aside = is_hit * _ASIDE * abs(others - value).min(initial=size)
     crowd = sum(int((abs(c.roots() - value) < aside).sum()) for c in columns if c.has_root_at(value))
-    raise Unbalanced(Prepared.of(plan.problem).linearised(size, X, Survey(aside, crowd)), successor)
+    raise Unbalanced(Route(Prepared.of(plan.problem).linearised(size, X, Survey(aside, crowd)), successor))
 
 
 def require_unit(plan: Plan, V: Array) -> None:
@@ -54,9 +54,13 @@ def require_unit(plan: Plan, V: Array) -> None:
     MQ, survey = pencil.times_M(Q), (pencil.survey or Survey())._replace(is_final=True)
     Y = _spanning(MQ)
     values = unit * la.eigvals(blocks.gram(Y, pencil.times_A(Q)), blocks.gram(Y, MQ))
-    if (size := unit_for(values) or unit) > _ASTRAY * unit and np.isfinite(values).all():
-        X = blocks.as_block(pencil.linearisation.split(Q)[0])
-        raise Unbalanced(Prepared.of(plan.problem).linearised(size, X[:, X.any(axis=0)], survey))
+    X = blocks.as_block(pencil.linearisation.split(Q)[0])
+    if np.isfinite(values).all() and X.any():
+        better = Prepared.of(plan.problem).linearised(unit_for(values) or unit, X, survey)
+        new = better.pencil.linearisation
+        assert new is not None
+        if new.unit > _ASTRAY * unit or new.factors[1] * _ASTRAY**2 < pencil.linearisation.factors[1]:
+            raise Unbalanced(Route(better))
 
 
 def _sample(pencil: Companion, factor: Shifted) -> tuple[Array, list[Column]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import Breakdown, SingularShift, log
 from ..linalg import BESIDE, EPS, EXACT, FIRST_ORDER, Array, Trans, matrices
+from ..linalg.scaling import Scaling, over
 from ..linalg.threads import among_teams, checkpoint, spread
 from ..problem.prepare import Problem
 from ..problem.regularity import is_suspect, require_regular
@@ -83,9 +84,20 @@ class Shifted(Factor):
         """The same factor at the conjugate shift, for a real pencil."""
         return Shifted(self.shift.conjugate(), lambda B, trans: self.solve(B.conj(), trans).conj())
 
+    def scaled(self, step: Scaling) -> "Shifted":
+        """The same factor, for the pencil with its rows and columns scaled."""
+
+        def solve(B: Array, trans: Trans) -> Array:
+            scaling = step if trans == "N" else step.transposed()
+            return over(scaling.columns, self.solve(over(scaling.rows, B), trans))
+
+        return Shifted(self.shift, solve, self)
+
     def adjoint(self) -> "Shifted":
         """The same factor as the adjoint pencil sees it."""
-        return Shifted(self.shift.conjugate(), lambda B, trans: self.solve(B, "N" if trans == "H" else "H"))
+        return Shifted(
+            self.shift.conjugate(), lambda B, trans: self.solve(B, "N" if trans == "H" else "H"), self
+        )
 
 
 class Shifts:
@@ -118,6 +130,7 @@ class Shifts:
         It is looked for in ``among``, by default the factors kept for the run, and added there if new.
         """
         kept = self.kept if among is None else among
+        shift = shift if self.solver.pole is None else self.solver.pole
         for known in list(kept):
             for image in self._images(known):
                 if abs(image.shift - shift) <= EXACT * abs(shift) and (rough or not known.is_rough):
@@ -232,9 +245,9 @@ class Shifts:
             except SingularShift:
                 log.debug("the shift %s is singular", shift + nudge)
                 continue
-            self.tally.add(1, 0)
+            self.tally.add(int(self.solver.pole is None), 0)
             solve = partial(solve_with, factor, pencil.dtype(shift))
-            if not self.is_regular and self.solver.direct:
+            if not self.is_regular and self.solver.direct and self.solver.pole is None:
                 recovers = factor.error is not None and factor.error < _RECOVERED / pencil.n**0.5
                 if not recovers and is_suspect(pencil, solve, shift + nudge):
                     require_regular(pencil, self.solver)

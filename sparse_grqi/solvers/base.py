@@ -150,6 +150,10 @@ class Solver(ABC):
     prefers_blocks = False
     #: False if a zero pivot is replaced, so that ``factor`` never raises ``SingularShift``.
     notices_singular = True
+    #: The only shift that it can solve at, if it stands for a user's inverse.
+    pole: complex | None = None
+    #: False if it has no solves with the adjoint.
+    has_adjoint = True
     #: True once its trial has shown that the next back end is cheaper.
     is_outbid = False
     #: The predicted time of one factorisation, in solves with a block of 16 columns.

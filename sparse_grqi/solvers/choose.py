@@ -18,7 +18,7 @@ from ..linalg.threads import serial_blas
 from . import amg
 from .base import Build, Factor, Solver, System
 from .bordered import Bordered
-from .custom import Custom
+from .custom import Custom, Inverse
 from .krylov import Krylov
 from .prices import Prices
 from .trial import Trial, is_at_an_end
@@ -46,6 +46,7 @@ WITHOUT_FACTORS = (
 )
 
 _NARROW, _TINY = 16, 200  # LAPACK beats an ordering on so many diagonals, and on any matrix of this order
+_ORDERING = 6000  # to order and analyse an entry takes as long as a dense LU does for this part of its n³
 _FEW = 1e5  # entries, below which starting BLAS's threads takes longer than they save
 _REDUCTION, _STEPS = 20, 3  # dense LUs that cost as much as a Hessenberg reduction; steps that each need one
 _NEGLIGIBLE, _DEAR = 0.01, 60.0  # prices that no user notices, and at which a search turns to multigrid
@@ -112,9 +113,9 @@ class Choice:
             yield self.iterative(values, X)
             return
         if self._is_tabulated:
-            yield self._products(Trial(float, lambda columns: columns <= _PRODUCTS_A_ROW * self.system.n))
+            yield self.products(Trial(float, lambda columns, _: columns <= _PRODUCTS_A_ROW * self.system.n))
         elif self.preconditioner is not None:
-            yield self._products(None)
+            yield self.products(None)
         elif self.solver == "auto":
             yield from () if self.method in ("grqi", "shared") else self._trials(values, X)
             if not self._fits:
@@ -141,10 +142,12 @@ class Choice:
             steps = _HOPEFUL / np.sqrt(share) if share > SINGLE else _NULL_STEPS
             hope = min(steps, _PLENTY) * step(p)
         at_an_end = cache(lambda: not system.hermitian or is_at_an_end(system, values))
-        plenty = partial(undercuts, _PLENTY * prices.step(p), roughly=True)
+        plenty = partial(undercuts, _PLENTY * prices.step(p), spent=0)
         untested = not system.hermitian or hope < _LOOK * prices.step(1)
-        if hope < multigrid and undercuts(hope, roughly=True) and (untested or plenty() or at_an_end()):
-            yield self._products(Trial(step, lambda price: price < multigrid and undercuts(price)))
+        if hope < multigrid and undercuts(hope, spent=0) and (untested or plenty() or at_an_end()):
+            yield self.products(
+                Trial(step, lambda price, spent: price < multigrid and undercuts(price, spent))
+            )
         if multigrid < np.inf and undercuts(multigrid) and at_an_end():
             yield self._multigrid(values, X, Trial(prices.cycle, undercuts))
 
@@ -169,10 +172,13 @@ class Choice:
         count = _STEPS * columns if self.method in ("grqi", "newton") else 1
         return Candidate(partial(direct_solver, name=name, factorisations=count))
 
-    @property
-    def exact_inverse(self) -> Factor | None:
-        """What a search may take for (A − σM)⁻¹."""
-        return self.preconditioner
+    def given_inverse(self, pole: complex) -> Candidate:
+        """The preconditioner, if it is the inverse at this shift."""
+        return Candidate(partial(Inverse, inverse=self.preconditioner, pole=pole))  # type: ignore[arg-type]
+
+    def after_inverse(self) -> Candidate:
+        """The one to go on with, where the given inverse falls short."""
+        return self.direct() if self._has_factors else self.products(None)
 
     def affords_factors(self, has_some: bool, products: int) -> bool:
         if not (self.system.explicit and self.has_room):
@@ -185,9 +191,9 @@ class Choice:
         if self.solver == "amg" and not self.system.sparse:
             raise ValueError("solver='amg' needs A and M as sparse matrices: use solver='krylov'")
         multigrid = self.solver == "amg" or (self.solver == "auto" and self._suits_amg(values))
-        return self._multigrid(values, X, None) if multigrid else self._products(None)
+        return self._multigrid(values, X, None) if multigrid else self.products(None)
 
-    def _products(self, trial: Trial | None) -> Candidate:
+    def products(self, trial: Trial | None) -> Candidate:
         return Candidate(partial(Krylov, preconditioner=self.preconditioner, trial=trial), False)
 
     def _multigrid(self, values: Array, X: Array, trial: Trial | None) -> Candidate:
@@ -219,7 +225,8 @@ class Choice:
 
 def is_dense(system: System) -> bool:
     """Whether a system with entries is small or full enough for LAPACK."""
-    return system.n <= _TINY or system.full or _density(system) > FULL
+    n, share = system.n, _density(system)
+    return n <= _TINY or system.full or share > min(FULL, n * (1 if system.real else 4) / _ORDERING)
 
 
 def _density(system: System) -> float:

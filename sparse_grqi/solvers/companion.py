@@ -32,9 +32,12 @@ class CompanionChoice(Choice):
         # It may go to an executor's workers, which have the system already.
         return Candidate(partial(CompanionSolver, build=partial(_for_terms, replace(self, system=None))))  # type: ignore[arg-type]
 
-    @property
-    def exact_inverse(self) -> None:
-        return None
+    def given_inverse(self, pole: complex) -> Candidate:
+        inverse = super().given_inverse(pole * self._linearisation.unit)
+        return Candidate(partial(CompanionSolver, build=inverse.build))
+
+    def after_inverse(self) -> Candidate:
+        return self.direct()
 
     @property
     def _linearisation(self) -> Linearisation:
@@ -111,6 +114,8 @@ class CompanionSolver(Solver):
         self._linearisation, self._made = system.linearisation, made or {}
         self._inner = inner = build(system.linearisation.terms)
         self.cost, self.concurrent, self.reusable = inner.cost, inner.concurrent, inner.reusable
+        self.pole = None if inner.pole is None else inner.pole / self._linearisation.unit
+        self.has_adjoint = inner.has_adjoint
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import SingularShift
-from ..linalg import Array, Map, Trans, blocks
+from ..linalg import SETTLED, Array, Map, Trans, blocks
+from ..linalg.matrices import probes
 from ..linalg.operators import Operator, Product
 from ..linalg.scaling import Scaling, over
 from .base import Factor, Solver, System
@@ -37,6 +38,33 @@ class Custom(Solver):
             kind = type(made).__name__
             raise TypeError(f"solver(σ) must return an object with solve(B, trans), not {kind}")
         return _Scaled(*_solve_methods(made, self.system.n, "solver"), self._scaling)
+
+
+class Inverse(Solver):
+    """A user's (A − σM)⁻¹, which is a factorisation at its own shift and at no other."""
+
+    name = "custom"
+    concurrent = False
+    cost = 20.0
+
+    def __init__(self, system: System, inverse: Factor, pole: complex) -> None:
+        super().__init__(system)
+        self._inverse, self.pole = inverse, pole
+
+    def factor(self, shift: complex) -> Factor:
+        return self._inverse
+
+    @cached_property
+    def has_adjoint(self) -> bool:  # type: ignore[override]
+        """Whether bᴴ(K⁻¹a) = (K⁻ᴴb)ᴴa. One that lacks an adjoint has been taken for symmetric."""
+        if self.system.hermitian and not isinstance(self.pole, complex):
+            return True
+        a, b = (
+            blocks.as_block(x[:, None], self.system.dtype(self.pole or 0.0))
+            for x in probes(self.system.n, 2).T
+        )
+        x, y = self._inverse.solve(a), self._inverse.solve(b, "H")
+        return bool(abs(complex(np.vdot(b, x)) - np.vdot(y, a)) <= SETTLED * np.linalg.norm(b * x))
 
 
 def _solve_methods(made: Any, n: int, name: str) -> tuple[Map, Map]:
@@ -77,4 +105,8 @@ class _Scaled(Factor):
 
     def solve(self, B: Array, trans: Trans = "N") -> Array:
         solve, scaling = self._ways[trans]
+        if not (used := B.any(axis=0)).all():  # the user's code is not made to solve for zero
+            some = self.solve(blocks.as_block(B[:, used]), trans) if used.any() else B[:, :0]
+            (X := np.zeros(B.shape, some.dtype))[:, used] = some
+            return X
         return blocks.as_block(over(scaling.columns, solve(over(scaling.rows, B))) / scaling.a)

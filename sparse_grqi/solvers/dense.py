@@ -8,11 +8,13 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ..errors import SingularShift
-from ..linalg import Array, Matrix, Trans
+from ..kernels.triangular import solve_bands
+from ..linalg import Array, Matrix, Trans, blocks
 from ..linalg.full import Full
 from ..linalg.matrices import apply
 from .base import Factor, Solver, System
 from .memory import require_memory
+from .superlu import reciprocals
 
 
 def shifted_array(A: Matrix, M: Matrix, shift: complex, dtype: DTypeLike) -> Array:
@@ -61,12 +63,17 @@ class Banded(Solver):
         K, below, above = self.system.shifted(shift).tocoo(), self._below, self._above
         bands = np.zeros((2 * below + above + 1, self.system.n), K.dtype, order="F")
         bands[below + above + K.row - K.col, K.col] = K.data
-        gbtrf, gbtrs = la.get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
+        lu, pivots, _ = la.get_lapack_funcs("gbtrf", (bands,))(bands, below, above, overwrite_ab=True)
+        return _BandFactor(lu.T, pivots, below)
 
-        def solve(lu: Array, pivots: Array, B: Array, trans: int) -> tuple[Array, int]:
-            return gbtrs(lu, below, above, B, pivots, trans=trans)
 
-        return _Factor(solve, *gbtrf(bands, below, above, overwrite_ab=True))
+class _BandFactor(Factor):
+    def __init__(self, lu: Array, pivots: Array, below: int) -> None:
+        self._factors, self.nbytes = (lu, reciprocals(lu[:, -1 - below]), pivots, below), lu.nbytes
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        solve_bands(*self._factors, trans == "H", X := blocks.copy(B, self._factors[0].dtype))
+        return X
 
 
 class _Factor(Factor):

@@ -54,7 +54,7 @@ class Krylov(Solver):
     ) -> None:
         """The methods report their steps to ``trial``, which ends them if another back end is cheaper."""
         super().__init__(system)
-        self.preconditioner, self.trial = preconditioner, trial or Trial(float, lambda _: True)
+        self.preconditioner, self.trial = preconditioner, trial or Trial(float, lambda *_: True)
 
     @property
     def is_outbid(self) -> bool:  # type: ignore[override]

@@ -6,6 +6,8 @@ and no clock is read.
 
 from functools import cached_property
 
+import numpy as np
+
 from ..errors import log
 from ..linalg.blocks import strips
 from .base import System
@@ -60,17 +62,17 @@ class Prices:
     def hierarchy(self, diffusion: bool) -> float:
         return _HIERARCHY[diffusion][0] * self._system.n + _HIERARCHY[diffusion][1] * self._system.entries
 
-    def undercuts_factors(self, price: float, columns: int = 0, roughly: bool = False) -> bool:
+    def undercuts_factors(self, price: float, spent: float = np.inf, columns: int = 0) -> bool:
         """Whether a price is below that of a factorisation, and of refining so many columns with it.
 
-        The fill is looked into only as far as the answer needs, since that too takes time: if
-        ``roughly`` will do, no further than the forecast.
+        The fill is looked into only as far as the answer needs, since that too takes time: no further
+        than the forecast until the price, and what has been ``spent`` on the other way, would pay for that.
         """
         if price < self._factorising(self._system.entries, 0.0, columns) and not self._is_condensed:
             return True
         if price >= self._factorising(*self._forecast[:2], columns):
             return False
-        if roughly or price < _CLOSER_LOOK[self._is_tangled] * self._analysis:
+        if min(price, spent) < _CLOSER_LOOK[self._is_tangled] * self._analysis:
             return True
         return price < self._factorising(*self._fill, columns)
 

@@ -100,7 +100,8 @@ class Linearisation:
         return self.weight * self.unit ** np.arange(self.terms.degree + 1)
 
     def split(self, Z: Array) -> list[Array]:
-        return np.split(Z, self.terms.degree)
+        n = self.terms.n
+        return [Z[first : first + n] for first in range(0, len(Z), n)]
 
     def lifted(self, X: Array, values: Array) -> Array:
         """z, from x and μ."""
@@ -117,7 +118,7 @@ class Linearisation:
         (*upper, last), offsets = self.split(B), list[Array]()
         for block in upper:
             offsets.append(blocks.product(offsets[-1], self._row(shift, B), block) if offsets else block)
-        leading = [(len(offsets) + 1, shift * offset) for offset in offsets[-1:]]
+        leading = [(len(offsets) + 1, shift * offset) for offset in offsets[-1:] if np.any(shift)]
         return self.sum([*enumerate(offsets, 1), *leading], self.terms.coefficients, last, -1.0), offsets
 
     def condensed_left(self, B: Array, shift: Array | complex) -> Array:

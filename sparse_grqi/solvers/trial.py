@@ -17,9 +17,12 @@ _PROBES = 12  # Lanczos steps, which find a third of the spectrum behind the val
 
 
 class Trial:
-    """``price(columns)`` is that of a step, and ``is_worth(price)`` says that no other way is cheaper."""
+    """``price(columns)`` is that of a step, and ``is_worth(price, spent)`` says that no other way is cheaper.
 
-    def __init__(self, price: Callable[[int], float], is_worth: Callable[[float], bool]) -> None:
+    What has been spent so far limits how closely the other ways are priced.
+    """
+
+    def __init__(self, price: Callable[[int], float], is_worth: Callable[[float, float], bool]) -> None:
         self._price, self._is_worth = price, is_worth
         self._spent, self._course, self.is_lost = 0.0, [(0.0, np.inf)], False
 
@@ -30,7 +33,8 @@ class Trial:
     def spend(self, columns: int, steps: int = 1, excess: float | None = None) -> None:
         """Enter some steps, after which the residual is ``excess`` times its goal, if that is known."""
         self._spent += steps * self._price(columns)
-        self.is_lost = not self._is_worth(self._spent if excess is None else self._expected(excess))
+        price = self._spent if excess is None else self._expected(excess)
+        self.is_lost = not self._is_worth(price, self._spent)
         if self.is_lost:
             raise Breakdown("iterating would cost more than another solver")
 

@@ -6,6 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from helpers import assert_sound, errors, sines, single, tau, tridiagonal
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
 import sparse_grqi as sg
 from sparse_grqi.solvers import supernodal
@@ -112,3 +113,13 @@ def test_modes_that_coalesce_are_followed_through_flutter():
     models = [la.block_diag([[1, t], [-t, 2]], np.diag(np.arange(5.0, 9))) for t in loads]
     for t, result in zip(loads, sg.track(models, np.eye(6)[:, :2]), strict=True):
         assert errors(result.eigenvalues, 1.5 + np.array([1, -1]) * np.sqrt(0.25 - t * t + 0j)).max() < 1e-13
+
+
+def test_a_small_operator_with_no_adjoint_keeps_nearly_parallel_modes_apart():
+    n, speeds = 50, np.arange(24) / 64
+    models = (sg.gallery.convection_diffusion(n, c) for c in speeds)
+    results = sg.track((LinearOperator(A.shape, A.dot, dtype=float) for A in models), sines(n, [2]))
+    for c, result in zip(speeds, results, strict=True):
+        truth = sg.gallery.convection_diffusion_eigenvalues(n, c)[1]
+        assert not result.converged or abs(result.eigenvalues[0] - truth) <= 1e-9
+        assert result.converged or c > 0.1

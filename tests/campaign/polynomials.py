@@ -117,7 +117,8 @@ class PolynomialCase(Case):
     def judged(self, result, expected, factor=1):
         w, V, W = result.eigenvalues / factor, result.eigenvectors, result.left_eigenvectors
         W = W if W is None else W * factor ** (len(self.coefficients) - 2)
-        distances, blur = abs(w[:, None] - self.values), (factor != 1) * EPS * abs(w)  # that of the division
+        # The factor rounds the coefficients, and so moves the roots by their condition times that.
+        distances, blur = abs(w[:, None] - self.values), (factor != 1) * 64 * EPS * abs(w)
         require((distances.min(axis=1) <= result.error_bounds / factor + blur).all(), "a bound fails")
         if not result.converged:
             self.words.append(result.message)

@@ -6,7 +6,7 @@ from helpers import sines, tridiagonal
 
 from sparse_grqi.engine.call import opened
 from sparse_grqi.engine.options import Options
-from sparse_grqi.engine.plan import choose
+from sparse_grqi.engine.plan import Route, choose
 from sparse_grqi.engine.routes import iterate
 from sparse_grqi.errors import Breakdown, Indefinite, Unbalanced
 from sparse_grqi.problem.prepare import prepare
@@ -40,7 +40,7 @@ def test_what_one_route_has_learnt_holds_for_the_next():
 
 def test_a_better_scale_is_taken_as_it_comes():
     better = prepare(A, structure="general")
-    assert routes_taken(Unbalanced(better))[1].problem is better
+    assert routes_taken(Unbalanced(Route(better)))[1].problem is better
 
 
 @pytest.mark.parametrize(

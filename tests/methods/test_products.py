@@ -77,7 +77,7 @@ def test_a_conjugate_pair_stays_real():
     A = sp.csr_array(sp.block_array([[np.array([[1.0, 2], [-2, 1]]), rest[:2]], [None, rest]]))
     result = sg.refine(A, noisy(np.eye(N, 2), 1e-6))
     assert_sound(result, A)
-    assert (result.stats.method, result.basis.dtype) == ("chebyshev", float)
+    assert (result.stats.method, result.basis.dtype) == ("krylov-schur", float)
     assert errors(result.eigenvalues, [1 + 2j, 1 - 2j]).max() < 1e-15
 
 

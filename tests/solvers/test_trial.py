@@ -10,7 +10,7 @@ from sparse_grqi.solvers.trial import Trial, is_at_an_end
 
 
 def steps_until_lost(excesses, rival):
-    trial = Trial(lambda columns: 1.0, lambda price: price < rival)
+    trial = Trial(lambda columns: 1.0, lambda price, _: price < rival)
     for step, excess in enumerate(excesses):
         try:
             trial.spend(4, 1, excess)

@@ -26,6 +26,7 @@ _GOOD_START, _SPARSE_BASIS = 1e-2, 50  # below this angle, with n so many times 
 _LONGEST_WAIT = 4  # steps, beyond which a rate predicts nothing
 _CONVERGED = 0.1  # a direction whose residual is this part of the tolerance needs no space of its own
 _NARROW_STEPS = 3  # blocks that deflation has narrowed may take this many times the budget's steps
+_MARGIN = 10  # on the error of a solve, which is known from one sample
 _MIXING = 1e-3  # a correction this large, from a residual that rounding explains, only turns a cluster
 
 
@@ -36,6 +37,15 @@ class Group(NamedTuple):
     MX: Array | None
     T: Array
     R: Array
+    #: Its backward error over the aim, if the method goes by that; and whether its angle is surely small.
+    excess: float = 0.0
+    is_done: bool = False
+    #: If it is stable, the basis of all the groups together. Mixing within that is no error.
+    whole: Array | None = None
+
+    @property
+    def is_stable(self) -> bool:
+        return self.excess <= 1
 
 
 class Budget(NamedTuple):
@@ -49,6 +59,9 @@ class Budget(NamedTuple):
     tight: bool
     #: The most blocks of full width to add.
     steps: int
+    #: False once a step has been taken, after which only a cycle can gain.
+    is_first: bool
+    is_seed: bool = False
 
 
 class Correction(NamedTuple):
@@ -59,9 +72,12 @@ class Correction(NamedTuple):
     before: float
     after: float
     size: float = 0.0
+    #: The new quotient: a diagonal, or a block.
     values: Array | None = None
     #: The relative error of the solves, if it is known.
     solve_error: float | None = None
+    #: The angle that the errors of the solves, and terms of second order, may have left.
+    unseen: float = np.inf
 
 
 class Solution(NamedTuple):
@@ -98,10 +114,23 @@ class Cycle(ABC):
     @abstractmethod
     def _correction(self, best: Solution, before: float) -> Correction: ...
 
+    def _made(self, update: Array, before: float, after: float, size: float, values: Array) -> Correction:
+        error = self.factor.error
+        unseen = np.inf if error is None else (before + size) * (_MARGIN * error + size)
+        return Correction(
+            update,
+            before,
+            after,
+            size,
+            values,
+            error if self.factor.is_rough or self.group.MX is not None else None,
+            unseen,
+        )
+
     def run(self) -> Correction:
         first, basis = self._solution(), self._basis
         before = max(first.residual, blocks.spectral_norm(self.root))
-        if before < self.budget.enough:
+        if before < self.budget.enough and self.group.is_stable:
             return Correction(None, before, before)
         basis.local = before < _GOOD_START and basis.pencil.n > _SPARSE_BASIS * self.budget.steps * self.p
         return self._correction(self._expanded(first, before), before)

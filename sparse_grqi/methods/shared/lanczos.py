@@ -71,9 +71,7 @@ class _Lanczos(Cycle):
         size, values = blocks.spectral_norm(best.Y[self.p :]), self.group.T.diagonal()
         if max(size, before) >= SETTLED:
             values = (self.factor.shift + best.inverse.diagonal()).real
-        return Correction(
-            self._combined(best.Y, best.tail), before, best.residual, size, values, self.factor.error
-        )
+        return self._made(self._combined(best.Y, best.tail), before, best.residual, size, values)
 
 
 def _hermitian_subspace(H: Array, p: int, shift: float) -> tuple[Array, Array]:

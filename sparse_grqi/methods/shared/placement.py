@@ -50,7 +50,9 @@ class Spectrum:
                 shifts.append(shift)
                 continue
             for part in self.split(members, depth or 0):
-                fresh = self._shift_for(part)
+                is_stuck = bool(depth) and len(part) == len(members)
+                fresh = self.closer(shift, part) if shift is not None and is_stuck else None
+                fresh = self._shift_for(part) if fresh is None else fresh
                 room = _SHARED[0] * self.disc(part)[1] + _SHARED[1] * self.standoff(part)
                 free = (one for other in shifts for one in images(other)[1:] if abs(one - fresh) <= room)
                 shifts.append(next((image for image in free if self._suits(image, part)), fresh))
@@ -86,11 +88,19 @@ class Spectrum:
         """How far rounding can move these eigenvalues."""
         return float(self.side.by_value(self.side.noise)[members].max())
 
+    def doubt(self, members: Array) -> float:
+        """The size below which these values may stand for zero."""
+        return self.noise(members)
+
     def standoff(self, members: Array) -> float:
         """The least distance from which a shift sees these eigenvalues as one, clear of rounding."""
         size = max(np.abs(self.values[members]).max(), self.side.by_value(self.side.residuals)[members].max())
         roundings = min(CLEAR, _NOISIEST / self.side.pencil.precision)
         return max(BESIDE * float(size), roundings * self.noise(members), VANISHING)
+
+    def closer(self, shift: complex, members: Array) -> complex | None:
+        """A shift for a slow group that cannot be split, if there is room for one much nearer to it."""
+        return None
 
     def _fold(self, points: Array) -> Array:
         return points.real + 1j * np.abs(points.imag) if self.folded else points
@@ -127,8 +137,8 @@ class Spectrum:
             return False
         if len(members) < 2 or radius < _POINT * size:
             radius = max(radius, _POINT_RADIUS * size)
-        reach = max(_KEPT * radius, _KEPT_OFFSETS * abs(self._shift_for(members) - centre))
-        return bool(abs(self._fold(np.array(shift)) - centre) <= reach)
+        away = float(abs(self._fold(np.array(shift)) - centre))
+        return away <= _KEPT * radius or away <= _KEPT_OFFSETS * abs(self._shift_for(members) - centre)
 
     def _by_size(self, members: Array) -> list[Array]:
         """The parts of a group that cannot share a shift, however close they lie."""
