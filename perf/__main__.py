@@ -2,16 +2,18 @@
 
 import argparse
 
-from . import accuracy, broad, control, derivatives, modes, paper, polynomials, reading, scale, speed
+from . import accuracy, broad, calls, control, derivatives, modes, paper, polynomials, reading, scale, speed
 from .workloads import Absent
 
 SECTIONS = {
     "broad": broad.speed,
     "broad-costs": broad.costs,
+    "general-calls": calls.general,
     "headline": speed.headline,
     "threaded": modes.threaded,
     "bands": modes.bands,
     "polynomial": polynomials.tables,
+    "rotors": polynomials.rotors,
     "campbell": polynomials.campbell,
     "derivatives": derivatives.tables,
     "front-doors": speed.front_doors,

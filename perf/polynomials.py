@@ -38,6 +38,49 @@ def spinning(speed):
     return sg.Polynomial(K, 2 * speed * (M @ turn), M)
 
 
+def rotor(nodes):
+    """A spinning shaft of beams, with four unknowns a node and a damped bearing at every twentieth."""
+    h, bending, mass = 0.05, 6.5e4, 15.6
+    unit = np.diag([1, h, 1, h])
+    stiff = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) * bending / h**3
+    heavy = (
+        np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+        * mass
+        * h
+        / 420
+    )
+    places = 2 * np.arange(nodes - 1)[:, None] + np.arange(4)
+    at = np.repeat(places, 4, 1).ravel(), np.tile(places, 4).ravel()
+    K, M = (sp.csr_array((np.tile((unit @ e @ unit).ravel(), nodes - 1), at)) for e in (stiff, heavy))
+    bearings, tilts = np.zeros((2, 2 * nodes))
+    bearings[::40], tilts[1::2] = np.random.default_rng(0).uniform(0.2, 2, len(bearings[::40])), 1e-3
+    B, G = sp.diags_array(bearings), sp.kron(sp.diags_array(tilts), [[0, 900], [-900, 0]])
+    K, M = sp.kron(K, np.eye(2)) + sp.kron(B, np.diag([1e6, 8e5])), sp.kron(M, np.eye(2))
+    return sg.Polynomial(*map(sp.csr_array, (K, G + sp.kron(B, 500 * np.eye(2)), M)))
+
+
+def linearised(P, k):
+    """What a user of SciPy writes: the first-order pencil of twice the order."""
+    K, C, M = P.coefficients
+    identity = sp.eye_array(K.shape[0])
+    A, B = (
+        sp.block_array([[None, identity], [-K, -C]], format="csc"),
+        sp.block_diag([identity, M], format="csc"),
+    )
+    w, Z = sla.eigs(A, k, B, sigma=0)
+    return w, Z[: K.shape[0]]
+
+
+def rotors():
+    rows = []
+    for P in map(rotor, (100, 1000, 10_000)):
+        (ours, result), (theirs, pairs) = race(partial(sg.eigs, P, 12, sigma=0), partial(linearised, P, 12))
+        assert result.converged, result.message
+        errors = (_errors(P, answer, result.eigenvalues) for answer in (result, pairs))
+        rows.append([f"{P.shape[0]:,}", seconds(theirs), seconds(ours), times(theirs / ours), *errors])
+    yield Table("rotors", ["n", "SciPy", "`eigs`", "Speed-up", "Our errors", "SciPy's"], rows)
+
+
 def arpack(P, k, sigma):
     """Shift-invert on the companion form, in the scale of Fan, Lin and Van Dooren, with one LU of order n."""
     K, C, M = P.coefficients
