@@ -222,5 +222,6 @@ def from_vectors(V: Array, W: Array, images: tuple[Array, Array] | None) -> Scal
     excesses = []
     for own, image in zip((v, w), masses, strict=True):
         held = (own > _UNDERFLOW) & (image > _UNDERFLOW)
-        excesses.append(np.where(held, _ratio(own, image), np.median(_ratio(own, image)[held])))
+        ratios = _ratio(own, image)
+        excesses.append(np.where(held, ratios, np.median(ratios[held]) if held.any() else 1.0))
     return _as_scales(excesses[0] / squares, excesses[1] * squares)

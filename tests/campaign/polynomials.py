@@ -117,8 +117,10 @@ class PolynomialCase(Case):
     def judged(self, result, expected, factor=1):
         w, V, W = result.eigenvalues / factor, result.eigenvectors, result.left_eigenvectors
         W = W if W is None else W * factor ** (len(self.coefficients) - 2)
-        # The factor rounds the coefficients, and so moves the roots by their condition times that.
-        distances, blur = abs(w[:, None] - self.values), (factor != 1) * 64 * EPS * abs(w)
+        distances, blur = abs(w[:, None] - self.values), 0.0
+        if factor != 1 and W is not None:  # it rounds each entry, which moves a root by up to ε|w|ᵀ|P||v|
+            terms = (abs(w) ** j * (abs(A) @ abs(V)) for j, A in enumerate(self.coefficients))
+            blur = EPS * (abs(w) + (abs(W) * sum(terms)).sum(axis=0))
         require((distances.min(axis=1) <= result.error_bounds / factor + blur).all(), "a bound fails")
         if not result.converged:
             self.words.append(result.message)

@@ -126,8 +126,18 @@ def test_a_line_of_ties_does_not_hide_an_overdamped_mode(sign, which):
 
 
 @pytest.mark.slow
-def test_a_line_of_ties_that_cannot_be_cleared_is_not_called_clear():
-    with pytest.warns(sg.ConvergenceWarning, match="could not rule out|search did not converge"):
+def test_a_line_of_ties_hides_no_overdamped_mode_where_lapack_cannot_help():
+    result = sg.eigs(damped_string(1100, 6.0), 2, which="LR")
+    assert_allclose(
+        result.eigenvalues, -4096 * tau(1100)[:2] / (3 + np.sqrt(9 - 4096 * tau(1100)[:2])), 1e-12
+    )
+
+
+@pytest.mark.slow
+def test_a_check_that_runs_out_of_products_is_not_called_clear(monkeypatch):
+    for name in ("_PATIENCE", "_LEAST_PRODUCTS", "_LEAST_WORK"):
+        monkeypatch.setattr(f"sparse_grqi.search.solve.{name}", 0)
+    with pytest.warns(sg.ConvergenceWarning, match="could not rule out"):
         assert not sg.eigs(damped_string(1100, 6.0), 2, which="LR").converged
 
 
