@@ -21,9 +21,14 @@ class Call(NamedTuple):
     A: object
     M: object
     arguments: dict
+    #: Whether the package factorises, and passes the solve as ``OPinv``.
+    inverts: bool
 
     def made(self, library, **changes):
         """By SciPy, or by a library with its signatures."""
+        if self.inverts:
+            lu = sla.splu(sp.csc_array(self.A - self.arguments["sigma"] * self.M))
+            changes["OPinv"] = sla.LinearOperator(self.A.shape, lu.solve, dtype=self.A.dtype)
         return getattr(library, self.function)(self.A, M=self.M, **(self.arguments | changes))
 
     def refined(self, start):
@@ -44,13 +49,12 @@ def _matrix(path):
         return stored["dense"] if "dense" in stored else sp.load_npz(path)
 
 
-def captured(function):
+def captured():
     place = folder() / "calls"
     for name, entry in json.loads((place / "index.json").read_text()).items():
-        if entry["function"] == function:
-            v0 = {"v0": np.load(path)} if (path := place / f"{name}_v0.npy").exists() else {}
-            A, M = (_matrix(place / f"{name}_{letter}.npz") for letter in "AM")
-            yield Call(name, function, A, M, entry["arguments"] | v0)
+        v0 = {"v0": np.load(path)} if (path := place / f"{name}_v0.npy").exists() else {}
+        A, M = (_matrix(place / f"{name}_{letter}.npz") for letter in "AM")
+        yield Call(name, entry["function"], A, M, entry["arguments"] | v0, "OPinv" in entry)
 
 
 def general():

@@ -1,38 +1,10 @@
-"""The steps of Krylov iterations, fused so that each passes over its vectors once."""
+"""The steps of conjugate gradients, fused so that each passes over its vectors once."""
 
 from ..linalg import Array
 from . import kernel
-from .lanes import at, conj, load, madd, prefetch, store, total, width, zero
+from .lanes import load, madd, prefetch, store, width
 from .products import Csr, row_product
 from .tall import STREAM, streamed
-
-_CHUNK = 1024  # elements of the new vector, which stay in the first cache while the basis streams past
-
-
-@kernel
-def orthogonalise(first: int, last: int, rows: Array, new: int, taken: Array, dots: Array) -> None:
-    """On columns [first, last): take taken·(the rows just before) off row ``new``, then add to ``dots``
-    its inner products with the rows that end with itself.
-    """
-    n, v = rows.shape[1], width(rows)
-    for top in range(first, last, _CHUNK):
-        w, size = new * n + top, min(_CHUNK, last - top)
-        for j in range(taken.size):
-            row, factor = w - (taken.size - j) * n, -at(taken, j)
-            for i in range(0, size, v):
-                prefetch(rows, row + n + i)
-                store(
-                    rows,
-                    w + i,
-                    size - i,
-                    madd(factor, load(rows, row + i, size - i), load(rows, w + i, size - i)),
-                )
-        for j in range(dots.size):
-            row, even, odd = w - (dots.size - 1 - j) * n, zero(rows), zero(rows)
-            for i in range(0, size, v):
-                prefetch(rows, row + n + i)
-                even, odd = odd, madd(conj(load(rows, row + i, size - i)), load(rows, w + i, size - i), even)
-            dots[j] += total(even + odd)
 
 
 @kernel

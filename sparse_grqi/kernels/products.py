@@ -84,16 +84,26 @@ def exact_residual(
             store(R, i * p + c, p - c, high + low)
 
 
+@inlined_kernel
+def row_times_vector(A: Csr, i: int, x: Array, offset: int) -> complex:
+    """Entry i of Ax, for the vector from that offset on. Two sums overlap their additions."""
+    indptr, indices, data = A
+    first, last = at(indptr, i), at(indptr, i + 1)
+    even = odd = x.dtype.type(0)
+    _fetch_ahead(A, i)
+    for k in range(first, last - 1, 2):
+        even += at(data, k) * at(x, offset + at(indices, k))
+        odd += at(data, k + 1) * at(x, offset + at(indices, k + 1))
+    if (last - first) & 1:
+        even += at(data, last - 1) * at(x, offset + at(indices, last - 1))
+    return even + odd
+
+
 @kernel
 def csr_vector(first: int, last: int, A: Csr, x: Array, out: Array) -> None:
     """Rows [first, last) of out = Ax."""
-    indptr, indices, data = A
     for i in range(first, last):
-        terms = 0 * at(x, 0)
-        _fetch_ahead(A, i)
-        for k in range(at(indptr, i), at(indptr, i + 1)):
-            terms += at(data, k) * at(x, at(indices, k))
-        out[i] = terms
+        out[i] = row_times_vector(A, i, x, 0)
 
 
 @kernel

@@ -9,23 +9,23 @@ goes on. This is Stewart's Krylov–Schur method; several start vectors are take
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import Breakdown
-from ..kernels.iteration import orthogonalise
-from . import EPS, EXACT, FIRST_ORDER, TINY, Array, Map, blocks
+from ..kernels import arnoldi, phases
+from . import EPS, FIRST_ORDER, TINY, Array, Map, Matrix, blocks
 from .small import as_breakdown, distances, dual, leading, nearest_order, schur, schur_values
-from .threads import over_rows, serial_blas
+from .threads import in_phases, over_rows, serial_blas
 
 _RISK = 1e-4  # the chance, for each eigenvalue, that a random start is too poor in its direction to show it
-_CANCELLED = 0.5**0.5  # a vector that keeps less of its length is orthogonalised again (Daniel and others)
 _AT_ONCE, _SCHUR = 4, 100  # the fewest steps between Schur forms; and the price of one of order m, over m³
 _KEPT = 0.5, 0.35, 0.65  # the spare room that restarts keep in turn: a fixed part would repeat a polynomial
 _KERNEL = 1000  # from this order BLAS would start threads, which spin against those of the products
-_PASSES = 4  # a vector that still cancels after so many is noise
+_SHARED, _AT_A_TIME = 400_000, 2e8  # multiplications that repay a second thread, and that Ctrl-C may wait for
+_ROWS, _PIECES = 2**14, 16  # beyond two, a piece of a phase has at least so many rows; the most pieces
 _PIECE = 2048  # columns of the basis that fit the second cache
 _BELOW_ROUNDING = EPS / 16  # a residual this small beside ‖F‖ adds nothing to the errors of the products
 _LEAST_FREE = 3  # a restart frees at least room for a conjugate pair and a new vector
@@ -36,15 +36,20 @@ def clearing_growth(n: int) -> float:
     return float(np.log(n**0.5 / _RISK))
 
 
-def _length(x: Array) -> float:
-    return math.sqrt(np.vdot(x, x).real)
-
-
 class KrylovSchur:
-    """Outside the span of the orthonormal columns of ``locked``. F maps vectors; ``start`` may be a block."""
+    """Outside the span of the orthonormal columns of ``locked``. ``start`` may be a block.
+
+    F is a map of vectors, or a sparse matrix, whose steps need no Python.
+    """
 
     def __init__(
-        self, operator: Map, start: Array, locked: Array, room: int, hermitian: bool, rng: np.random.Generator
+        self,
+        operator: Map | Matrix,
+        start: Array,
+        locked: Array,
+        room: int,
+        hermitian: bool,
+        rng: np.random.Generator,
     ) -> None:
         self._operator, self._hermitian, self._rng = operator, hermitian, rng
         (n, self._locked), starts = locked.shape, start.reshape(len(start), -1).T
@@ -62,51 +67,43 @@ class KrylovSchur:
         # For one start, v = c(F)·start, for the polynomial with the Ritz values and those dropped as roots.
         self.dropped, self._log_lengths = np.empty(0, complex), 0.0
         for count, vector in enumerate(starts, self._locked):
-            self._append(vector, count, count)
+            self._rows[count] = vector
+            self._made(count, count + 1, None)
 
-    def _sweep(self, new: int, taken: Array, dots: int) -> tuple[Array, float]:
-        """Take a combination of the rows just before off a row. Gives its part in so many, and its length."""
-        rows = self._rows
-        if rows.shape[1] < _KERNEL:
-            rows[new] -= taken @ rows[new - len(taken) : new]
-            sums = (rows[new - dots : new + 1] @ rows[new].conj()).conj()
-        else:
+    def _made(
+        self, new: int, end: int, operator: Map | Matrix, near_from: float = np.inf, reach: int | None = None
+    ) -> Array:
+        """Make rows from ``new`` on, at least one and up to ``end``. Gives their coordinates and lengths.
 
-            def part(first: int, last: int) -> Array:
-                sums = np.zeros(dots + 1, rows.dtype)
-                orthogonalise(first, last, self._storage, new, taken, sums)
-                return sums
-
-            sums = reduce(add, over_rows(part, rows.shape[1], rows.shape[1] * (len(taken) + dots + 4) // 2))
-        return sums[:-1], math.sqrt(sums[-1].real)
-
-    def _orthogonalise(self, new: int, near: int) -> tuple[Array, float]:
-        """The coordinates of a row in those before it, which leave it, and the length left: 0 for noise.
-
-        Only the ``near`` last ones are expected to hold much of it.
+        With no operator, the vector is in its row. If the space is invariant, a random one takes its place.
         """
-        coordinates = np.zeros(new, self._rows.dtype)
-        part, length = self._sweep(new, coordinates[:0], near)
-        if not math.isfinite(length):
-            raise Breakdown("a product or a solve gave values that are not finite")
-        noise = 2 * EXACT * length
-        for _ in range(_PASSES):
-            coordinates[new - len(part) :] += part
-            final = len(part) == new and _length(part) <= _CANCELLED * length
-            part, length = self._sweep(new, part, 0 if final else new)
-            if final or _length(part) <= 2 * EXACT * length:
-                return coordinates, length if length > noise else 0.0
-        return coordinates, 0.0
-
-    def _append(self, w: Array, count: int, near: int) -> tuple[Array, float]:
-        """Make w the next row. If the space is invariant, a random vector takes its place."""
-        self._rows[count] = w
-        coordinates, size = _, length = self._orthogonalise(count, near)
-        if not length:
-            self._rows[count] = self._rng.standard_normal(len(w))
-            size = self._orthogonalise(count, count)[1]
-        self._rows[count] *= 1 / (size or np.inf)
-        return coordinates, length
+        n, dtype, is_sparse = self._rows.shape[1], self._rows.dtype, sp.issparse(operator)
+        if operator is not None and not is_sparse:
+            self._rows[new] = operator(self._rows[new - self._width])
+        work = (n * (2 * new + 4) + 2 * (operator.nnz if is_sparse else 0)) * dtype.itemsize // 16
+        end = min(end, new + 1 + int(is_sparse * _AT_A_TIME / work))
+        pieces = 1 if work * (end - new) < _SHARED else min(2 << (n // _ROWS // 2).bit_length(), _PIECES)
+        state, board = np.zeros(arnoldi.STATE, np.int64), np.zeros((pieces + 2, phases.LINE), np.int64)
+        state[:6] = (
+            new,
+            end,
+            self._width,
+            min(near_from, end),
+            2 * self._width,
+            end if reach is None else reach,
+        )
+        A = blocks.triple(operator) if is_sparse else (*np.empty((2, 0), np.int32), np.empty(0, dtype))
+        H, sums = np.zeros((end - new, end), dtype), np.empty((pieces + 1, end + phases.LINE), dtype)
+        arguments = board, n, A, self._storage, state, np.zeros(2), sums, H
+        arnoldi.begin(state)
+        in_phases(lambda home: arnoldi.extend(home, *arguments), pieces)
+        if (last := int(state[arnoldi.NEW])) < end:
+            if not np.isfinite(H[last - new, last]):
+                raise Breakdown("a product or a solve gave values that are not finite")
+            self._rows[last] = 0 if last >= n else self._rng.standard_normal(n)
+            if last < n:
+                self._made(last, last + 1, None)
+        return H[: last + 1 - new]
 
     def cycles(self, least: int, early: bool = False) -> Iterator[Array]:
         """The Ritz values after each extension, and at least so many: if ``early``, first just so many.
@@ -116,7 +113,7 @@ class KrylovSchur:
         while self.size < self.room:
             # A step costs about mn, so this spends as long on steps as on Schur forms.
             steps = max(_AT_ONCE, int(max(self.size, least, _AT_ONCE) ** 2 * _SCHUR / self._rows.shape[1]))
-            steps = int(min(steps, _AT_ONCE + self._to_go))
+            steps = int(min(max(steps, self._to_go / 2 if self._to_go < np.inf else 0), _AT_ONCE + self._to_go))
             self._extend(steps * (self.size > 0 or not early) + max(least - self.size, 0))
             self.restarts += self.size == self.room
             H = self._H[: self.size, : self.size]
@@ -128,13 +125,16 @@ class KrylovSchur:
         raise Breakdown("the search has no room left")
 
     def _extend(self, steps: int) -> None:
-        for j in range(self.size, min(self.size + steps, self.room)):
-            count, end = self._locked + j + self._width, j + self._width
-            near = 2 * self._width if self._hermitian and j >= self._kept + self._width else count
-            coordinates, length = self._append(self._operator(self._rows[self._locked + j]), count, near)
-            self._H[:end, j], self._H[end, j] = coordinates[self._locked :], length
-            self._log_lengths += math.log(length) if length else -np.inf
-            self.size, self.products = j + 1, self.products + 1
+        ahead, end = self._locked + self._width, min(self.size + steps, self.room)
+        near_from = ahead + self._kept + self._width if self._hermitian else np.inf
+        while self.size < end:
+            columns = self._made(ahead + self.size, ahead + end, self._operator, near_from)[
+                :, self._locked :
+            ].T
+            self._H[: len(columns), self.size : self.size + columns.shape[1]] = columns
+            with np.errstate(divide="ignore"):
+                self._log_lengths += float(np.log(columns.diagonal(-self.size - self._width).real).sum())
+            self.size, self.products = self.size + columns.shape[1], self.products + columns.shape[1]
 
     @property
     def _B(self) -> Array:
@@ -231,10 +231,13 @@ class KrylovSchur:
         rows, k = self._rows, self._locked
         rows[k + 1], rows[k] = rows[k], 0
         while True:
-            coordinates, length = self._append(self._operator(rows[k + 1]), k + 2, k + 2)
-            self.products += 1
-            yield float(coordinates[-1].real), length
-            rows[k], rows[k + 1] = rows[k + 1], rows[k + 2]
+            new = k + 2
+            while new < len(rows):
+                for column in self._made(new, len(rows), self._operator, 0, k):
+                    self.products += 1
+                    yield float(column[new - 1].real), float(column[new].real)
+                    new += 1
+            rows[k : k + 2] = rows[-2:]
 
     def growth(self, points: Array) -> Array:
         """log |c(z)|. An eigenvalue z with the unit left vector y has |yᴴ·start| = |yᴴv| / |c(z)| ≤ 1/|c(z)|.

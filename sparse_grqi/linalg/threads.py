@@ -11,6 +11,7 @@ Ctrl-C raises in the main thread alone, at any call or turn of a loop. Two rules
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import copy_context
@@ -368,3 +369,15 @@ def over_rows(
     if pieces == 1 and not _team.alarms:
         return [function(0, n)]
     return spread(lambda k: function(n * k // pieces, n * (k + 1) // pieces), range(pieces), blas)
+
+
+def in_phases(work: Callable[[int], bool], pieces: int) -> None:
+    """Let each thread call ``work(home)`` until that is true; see kernels/phases.py. Homes lie far apart."""
+
+    def stay(thread: int) -> None:
+        while not work(thread * pieces // threads):
+            checkpoint()
+            time.sleep(0)
+
+    threads = min(_team.size, pieces)
+    spread(stay, range(threads), blas=False)

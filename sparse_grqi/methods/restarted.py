@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..accuracy.side import Side
 from ..errors import Breakdown
-from ..linalg import SETTLED, TINY, Array, Map, blocks
+from ..linalg import SETTLED, TINY, Array, Map, Matrix, blocks
 from ..linalg.krylov import KrylovSchur
 from ..linalg.small import clusters, distances, dual, least_cost
 from ..problem.pencil import Pencil
@@ -54,7 +55,7 @@ def _eigenvectors(block: Array, copies: Array, slack: float) -> int:
 
 
 def invariant_subspace(
-    operator: Map,
+    operator: Map | Matrix,
     X: Array,
     block: Array,
     size: float | None,
@@ -179,5 +180,5 @@ class Restarted(Method):
                 solver.trial.spend(1, products, excess)
 
         size = float(pencil.sizes.at(np.abs(values).max()).max())
-        operator, aim = pencil.times_vector, self.goal.angle
+        operator, aim = pencil.A if sp.issparse(pencil.A) else pencil.times_vector, self.goal.angle
         return invariant_subspace(operator, X, values, size, aim, pencil.hermitian, spend)[:2]

@@ -28,6 +28,7 @@ from .seeds import NEAR_ZERO, TIE_BREAK, Seeds, Transform
 from .wanted import Wanted
 
 _ROOMS = 30, 20  # vectors for complex and for real eigenvalues: restarts in less lose the far side of a hull
+_AT_ONCE = 12  # steps of plain Lanczos between two tests
 _SAMPLES = 128  # points on the edge of the wanted region, several for each root of the polynomial
 _GLANCE = 300  # products for a look that starts beside what it seeks
 _OUTSIDE = 1e-3  # a pole on the real axis lies this far beyond the last value, relatively
@@ -119,7 +120,7 @@ class Lookout:
         if ends is None or transform.pole is not None or self._pencil.sizes.graded or len(X) < X.shape[1] + 3:
             return False
         self._seeds.show("checking")
-        steps = islice(self._seeds.space(transform, None, X, 2).recurrence(), min(budget, len(X) // 2))
+        steps = islice(self._seeds.space(transform, None, X, _AT_ONCE).recurrence(), min(budget, len(X) // 2))
         return is_clear(steps, *ends, len(X))
 
     def _is_clear(

@@ -5,12 +5,13 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..accuracy.partners import with_partners
 from ..engine.rebalance import require_balance
 from ..engine.run import Run
 from ..errors import Breakdown, SingularShift
-from ..linalg import BESIDE, CLEAR, EPS, EXACT, FLOOR, VANISHING, Array, Map, blocks, random_block
+from ..linalg import BESIDE, CLEAR, EPS, EXACT, FLOOR, VANISHING, Array, Map, Matrix, blocks, random_block
 from ..linalg.krylov import KrylovSchur
 from ..linalg.matrices import has_entries
 from ..linalg.small import schur_values
@@ -55,6 +56,8 @@ class Transform(NamedTuple):
     pole: complex | None
     dtype: type
     hermitian: bool
+    #: F itself, if it is a sparse matrix.
+    matrix: Matrix = None
 
     def on_vector(self, x: Array) -> Array:
         image = self.apply(x[:, None])[:, 0]
@@ -99,7 +102,10 @@ class Seeds:
             return self.inverted(self.wanted.shift + self._hints.aside * (self.wanted.part is None))
         if (inverse := self._mass_inverse()) is None:
             return None
-        return Transform(lambda X: inverse(pencil.times_A(X)), None, pencil.dtype(0.0), self._is_hermitian)
+        matrix = pencil.A if pencil.M is None and sp.issparse(pencil.A) else None
+        return Transform(
+            lambda X: inverse(pencil.times_A(X)), None, pencil.dtype(0.0), self._is_hermitian, matrix
+        )
 
     def forget(self) -> None:
         """Free the factors of the search."""
@@ -255,7 +261,8 @@ class Seeds:
     def space(self, transform: Transform, v0: Array | None, locked: Array, room: int) -> KrylovSchur:
         start = self._hints.rng.standard_normal(self.pencil.n) if v0 is None else v0
         start = (start if transform.dtype is np.complex128 else start.real).astype(transform.dtype)
-        return KrylovSchur(transform.on_vector, start, locked, room, transform.hermitian, self._hints.rng)
+        operator = transform.on_vector if transform.matrix is None else transform.matrix
+        return KrylovSchur(operator, start, locked, room, transform.hermitian, self._hints.rng)
 
     def merits(self, wanted: Wanted, transform: Transform, values: Array) -> Array:
         images = wanted.from_operator(values.real if self.is_real else values, transform.pole)
