@@ -21,6 +21,8 @@ class Side(ABC):
     MX: Array
     T: Array
     R: Array
+    #: The side that it is the first columns of, if near copies of its eigenvalues were refined with them.
+    among: "Side | None" = None
 
     @property
     @abstractmethod
@@ -102,6 +104,11 @@ class RitzSide(Side):
 
     def by_value(self, by_column: Array) -> Array:
         return by_column
+
+    def leading(self, p: int) -> "RitzSide":
+        X, R = (blocks.copy(Z[:, :p], Z.dtype) for Z in (self.X, self.R))
+        MX = X if self.MX is self.X else blocks.copy(self.MX[:, :p], self.MX.dtype)
+        return RitzSide(self.pencil, X, MX, self.T[:p], R, self)
 
 
 class BasisSide(Side):

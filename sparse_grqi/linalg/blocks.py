@@ -129,10 +129,18 @@ def sparse_product(matrix: Matrix, X: Array) -> Array:
     return out
 
 
+def _is_by_columns(X: Array, others: int) -> bool:
+    """Whether BLAS should take X as it lies: a copy by rows would cost more than the product."""
+    return X.flags.f_contiguous and not X.flags.c_contiguous and others < X.shape[1]
+
+
 def gram(X: Array, Y: Array, leading: int | None = None) -> Array:
     """XᴴY, or its ``leading`` rows."""
     if X.size + Y.size < _SMALL:
         return adjoint(X[:, :leading]) @ Y
+    if _is_by_columns(X, Y.shape[1]):
+        parts = over_rows(lambda a, b: adjoint(Y[a:b]) @ X[a:b, :leading], len(X), X.size // 2, True)
+        return adjoint(np.sum(parts, axis=0))
 
     left, right = real_view(_readable(X)), real_view(as_block(Y))
     rows = left.shape[1] if leading is None else leading * left.shape[1] // X.shape[1]
@@ -162,6 +170,13 @@ def product(X: Array, C: Array, base: Array | None = None, out: Array | None = N
     start = np.empty((0, 0), dtype) if base is None else as_block(base, dtype)
     C = np.array(C, dtype, order="C")
 
+    if C.ndim == 2 and _is_by_columns(X, shape[1]) and result is not X:
+
+        def rows(a: int, b: int) -> None:
+            np.add(X[a:b] @ C, start[a:b] if start.size else 0, out=result[a:b])
+
+        over_rows(rows, len(X), X.size // 2, True)
+        return result
     if C.ndim == 1:
         X = as_block(X, dtype)
         over_rows(lambda *rows: tall.add_scaled(*rows, X, C, start, result), len(X), X.size)

@@ -20,6 +20,13 @@ def as_breakdown(meaning: str) -> Iterator[None]:
         raise Breakdown(meaning) from None
 
 
+def enlarged(H: Array, more: int) -> Array:
+    """With so many rows and columns of zeros added."""
+    larger = np.zeros((len(H) + more,) * 2, H.dtype)
+    larger[: len(H), : len(H)] = H
+    return larger
+
+
 def least_singular_value(C: Array) -> float:
     """Of the overlaps of two orthonormal blocks, this is the cosine of their widest angle."""
     return float(np.linalg.svd(C, compute_uv=False)[-1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..accuracy.quotient import measure
+from ..accuracy.side import RitzSide
 from ..errors import Breakdown
 from .base import Iterate, Method, Move
 from .start import Start
@@ -28,7 +29,7 @@ def loop(
 ) -> Ending:
     """``record`` hears of each step, and may raise ``StopIteration``."""
     rule = StoppingRule(method.goal.angle, maxiter)
-    current = best = first
+    current = shown = best = first
     readings: list[Reading] = [_reading(method, first, True)]
     estimates: list[Estimate] = []
     least = _score(readings[0])
@@ -39,16 +40,23 @@ def loop(
             if stop := rule(readings, estimates):
                 break
             current = _measured(current, move)
-            readings.append(_reading(method, current, start.is_near(current.right)))
+            shown = _as_wide_as(first, current)
+            readings.append(_reading(method, current, start.is_near(shown.right)))
         except (Breakdown, np.linalg.LinAlgError) as error:
             return Ending(best, Stop.BREAKDOWN, len(readings) - 1, str(error))
         if readings[-1].near and _score(readings[-1]) <= max(_LATER * least, rule.angle):
-            best, least = current, _score(readings[-1])
+            best, least = shown, _score(readings[-1])
         try:
-            record(current, move.estimate)
+            record(shown, move.estimate)
         except StopIteration:
             return Ending(best, Stop.CALLBACK, len(readings) - 1)
-    return Ending(best if rule.angle else current, stop, len(readings) - 1)
+    return Ending(best if rule.angle else shown, stop, len(readings) - 1)
+
+
+def _as_wide_as(first: Iterate, current: Iterate) -> Iterate:
+    """Without the near copies that a method has taken in."""
+    right, p = current.right, len(first.right.T)
+    return Iterate(right.leading(p)) if isinstance(right, RitzSide) and len(right.T) > p else current
 
 
 def _measured(old: Iterate, move: Move) -> Iterate:

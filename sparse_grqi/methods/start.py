@@ -102,7 +102,8 @@ class RitzStart(Start):
     real_within = 0.1  # all its eigenspaces are real
 
     def is_near(self, side: Side) -> bool:
-        return self.cosine(side) >= NEAR
+        """A start cannot choose among near copies, so it need only be near the span of them all."""
+        return self.cosine(side) >= NEAR or (side.among is not None and self.cosine(side.among) >= NEAR)
 
     def _has_rivals(self, right: Side, left: Side) -> bool:
         """It may if the side lacks most of a column that M does not annihilate.
@@ -110,7 +111,7 @@ class RitzStart(Start):
         A light mass can hide a column's meaning under its errors. That shows in the user's norm and also in
         the norm of the stiffness, which units do not move.
         """
-        pencil = self.pencil
+        pencil, right = self.pencil, right.among or right
         if pencil.M is None or self.cosine(right) ** 2 > 1 - _CLEAN**2:
             return False
         massive = np.ones(pencil.n) if pencil.massless is None else ~pencil.massless

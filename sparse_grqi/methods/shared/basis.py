@@ -1,7 +1,6 @@
 """The growing orthonormal basis of a block Krylov space."""
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from ...errors import Breakdown, Indefinite
@@ -30,6 +29,9 @@ class Basis:
         self.blocks = [X]
         self._duals: list[Array | None] = [MX if self.weighted else X]
         self._weighed: Array | None = None
+        self._columns, self._count = X[:, :0].T, 0
+        may_run_out = self.weighted and sp.issparse(pencil.M) and pencil.n <= _EXHAUSTIBLE
+        self._masses = pencil.M.diagonal().real[:, None] if may_run_out else None
 
     def append(self, W: Array, C: Array) -> Array:
         """Add WC, where W is what ``orthogonalise`` last returned, and return M times it. W is given up."""
@@ -44,9 +46,23 @@ class Basis:
 
     def _pack(self) -> None:
         """Join narrow blocks that have aged, as each pass over a block is also one over the new vectors."""
-        old = self.blocks[-1 - _PACKED : -1]
-        if not self.local and len(self.blocks) > _PACKED + 1 and all(0 < V[:1].nbytes <= _STRIP for V in old):
+        if self.local:
+            return
+        old, aged = self.blocks[-1 - _PACKED : -1], self.blocks[-2]
+        if aged[:1].nbytes < _STRIP or self._count:
+            self._store(aged)
+        elif len(self.blocks) > _PACKED + 1 and all(0 < V[:1].nbytes <= _STRIP for V in old):
             self.blocks[-1 - _PACKED : -1], self._duals[-1 - _PACKED : -1] = [blocks.joined(old)], [None]
+
+    def _store(self, V: Array) -> None:
+        """Blocks that do not fill a strip go into one that is stored by columns, and doubles as it fills."""
+        first, count = self._count, self._count + V.shape[1]
+        if count > len(self._columns):
+            kept, self._columns = self._columns[:first], np.empty((2 * count + _STRIP, len(V)), V.dtype)
+            self._columns[:first] = kept
+        self._columns[first:count], self._count = V.T, count
+        joined = slice(-3 if first else -2, -1)
+        self.blocks[joined], self._duals[joined] = [self._columns[:count].T], [None]
 
     def orthogonalise(self, W: Array) -> tuple[Array, Array, Array]:
         """What is left of W outside the basis, the coefficients taken off, and the rest's Gram matrix."""
@@ -75,10 +91,10 @@ class Basis:
             raise Indefinite
         lengths = np.sqrt(np.maximum(sizes, 0))
         scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _UNDERFLOW)
-        (spectrum, U), floor = la.eigh(G * scale * scale[:, None], check_finite=False), _RESOLVED
-        if self.weighted and sp.issparse(pencil.M) and pencil.n <= _EXHAUSTIBLE:
+        (spectrum, U), floor = np.linalg.eigh(G * scale * scale[:, None]), _RESOLVED
+        if self._masses is not None:
             # Once the finite eigenvalues are used up, W lies in M's null space and its length is rounding.
-            plain = blocks.gram(W, W * pencil.M.diagonal().real[:, None]) * scale * scale[:, None]
+            plain = blocks.gram(W, W * self._masses) * scale * scale[:, None]
             floor = _RESOLVED * np.maximum(1, np.einsum("ij,ik,kj->j", U.conj(), plain, U).real)
         roots, U = np.sqrt(spectrum[spectrum > floor]), U[:, spectrum > floor]
         return roots[:, None] * blocks.adjoint(U) * lengths, scale[:, None] * U / roots

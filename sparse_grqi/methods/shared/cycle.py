@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...linalg import TINY, Array, blocks
-from ...linalg.small import as_breakdown
+from ...linalg.small import as_breakdown, enlarged
 from ...problem.pencil import Pencil
 from ...shifted.shifts import Shifted
 from .basis import Basis
@@ -25,6 +25,10 @@ INFINITE = "the iteration reached an infinite eigenvalue"
 _GOOD_START, _SPARSE_BASIS = 1e-2, 50  # below this angle, with n so many times the basis, no ghost forms
 _LONGEST_WAIT = 4  # steps, beyond which a rate predicts nothing
 _CONVERGED = 0.1  # a direction whose residual is this part of the tolerance needs no space of its own
+#: If at most one in so many of the residual's singular values exceed this part of the largest, a cycle works on
+#: those alone. A loose run of ARPACK leaves a residual of rank one, and rounding in the other directions.
+_FEW, _DOMINANT = 3, 1e-4
+_SLOWEST = 16  # a narrow block takes at most so many times the steps of a full one
 _NARROW_STEPS = 3  # blocks that deflation has narrowed may take this many times the budget's steps
 _MARGIN = 10  # on the error of a solve, which is known from one sample
 _MIXING = 1e-3  # a correction this large, from a residual that rounding explains, only turns a cluster
@@ -62,6 +66,8 @@ class Budget(NamedTuple):
     #: False once a step has been taken, after which only a cycle can gain.
     is_first: bool
     is_seed: bool = False
+    #: For each eigenvalue, the distance within which others may join the group as its near copies.
+    reach: Array | None = None
 
 
 class Correction(NamedTuple):
@@ -74,8 +80,8 @@ class Correction(NamedTuple):
     size: float = 0.0
     #: The new quotient: a diagonal, or a block.
     values: Array | None = None
-    #: The relative error of the solves, if it is known.
-    solve_error: float | None = None
+    #: The least ``after / before`` that was within reach, given the errors of the solves and what was left out.
+    best_gain: float = 0.0
     #: The angle that the errors of the solves, and terms of second order, may have left.
     unseen: float = np.inf
 
@@ -88,6 +94,13 @@ class Solution(NamedTuple):
     tail: Array
     #: The inverse of S's block for it, whose eigenvalues are λ − σ.
     inverse: Array
+    #: The same for near copies of its eigenvalues, with which the start is mixed.
+    copies: "Solution | None" = None
+
+    def absorbed(self, coupling: Array) -> "Solution":
+        """The same subspace, once W = (the next block)·coupling has joined the basis."""
+        Y, copies = np.vstack([self.Y, coupling @ self.tail]), self.copies and self.copies.absorbed(coupling)
+        return self._replace(Y=Y, tail=self.tail[:0], copies=copies)
 
 
 class Cycle(ABC):
@@ -98,6 +111,8 @@ class Cycle(ABC):
         self._basis, self._room = Basis(pencil, group.X, group.MX), min(pencil.n, (budget.steps + 1) * self.p)
         with as_breakdown("a shift fell on an eigenvalue of the quotient"):
             inverse = np.linalg.inv(group.T - factor.shift * np.eye(self.p))
+        #: The residual in the directions that are left for a later cycle.
+        self._left_out = 0.0
         self.H, self.lead = inverse - self._solve(group.R) @ inverse, -inverse
 
     @abstractmethod
@@ -116,14 +131,15 @@ class Cycle(ABC):
 
     def _made(self, update: Array, before: float, after: float, size: float, values: Array) -> Correction:
         error = self.factor.error
-        unseen = np.inf if error is None else (before + size) * (_MARGIN * error + size)
+        unseen = np.inf if error is None else (before + size) * (_MARGIN * error + size) + self._left_out
+        known = (error or 0.0) if self.factor.is_rough or self.group.MX is not None else 0.0
         return Correction(
             update,
             before,
             after,
             size,
             values,
-            error if self.factor.is_rough or self.group.MX is not None else None,
+            max(known, self._left_out / (before or 1.0)),
             unseen,
         )
 
@@ -132,15 +148,21 @@ class Cycle(ABC):
         before = max(first.residual, blocks.spectral_norm(self.root))
         if before < self.budget.enough and self.group.is_stable:
             return Correction(None, before, before)
-        basis.local = before < _GOOD_START and basis.pencil.n > _SPARSE_BASIS * self.budget.steps * self.p
-        return self._correction(self._expanded(first, before), before)
-
-    def _expanded(self, latest: Solution, before: float) -> Solution:
-        """Grow the space within the budget, and return the best solution seen."""
-        best, tolerance, most = latest, self._tolerance(before), _NARROW_STEPS * self.budget.steps
         # Directions in which the start has converged are deflated. Later ones cannot be judged in advance.
-        directions, sizes, _ = la.svd(self.root @ latest.tail, full_matrices=False, check_finite=False)
-        wanted, due, last = directions[:, sizes > _CONVERGED * tolerance], 1.0, 0
+        directions, sizes, _ = la.svd(self.root @ first.tail, full_matrices=False, check_finite=False)
+        tolerance, leading = self._tolerance(before), int((sizes > _DOMINANT * sizes[:1]).sum())
+        width = int((sizes > _CONVERGED * tolerance).sum())
+        if is_narrow := 0 < leading <= width // _FEW:
+            width, self._left_out = leading, float(sizes[leading])
+        is_sparse = basis.pencil.n > _SPARSE_BASIS * self.budget.steps * self.p
+        basis.local = before < _GOOD_START and is_sparse and not is_narrow
+        best = self._expanded(first, before, directions[:, :width], max(tolerance, self._left_out))
+        return self._correction(best, before)
+
+    def _expanded(self, latest: Solution, before: float, wanted: Array, tolerance: float) -> Solution:
+        """Grow the space in the wanted directions of W, within the budget. Gives the best solution seen."""
+        best, due, last, pace = latest, 1.0, 0, min(self.p / max(wanted.shape[1], 1), _SLOWEST)
+        most = int(max(pace, _NARROW_STEPS) * self.budget.steps)
         for step in range(1, most + 1):
             if latest.residual <= tolerance or not wanted.size or len(self.H) >= self._room:
                 break
@@ -148,7 +170,7 @@ class Cycle(ABC):
                 return latest  # its last application of S purges the drift
             coupling = blocks.adjoint(wanted) @ self.root
             if best is latest and len(best.Y) == len(self.H):  # W is about to join the basis
-                best = best._replace(Y=np.vstack([best.Y, coupling @ best.tail]), tail=best.tail[:0])
+                best = best.absorbed(coupling)
             self._add_block(wanted, coupling)
             wanted = np.eye(len(self.root))
             if step < min(due, most) and wanted.size and len(self.H) < self._room:
@@ -157,14 +179,14 @@ class Cycle(ABC):
             if before <= self.budget.unresolved and np.abs(latest.Y[self.p :]).max() > _MIXING:
                 break
             best = latest if latest.residual <= best.residual else best
-            rate = max(np.log(earlier.residual / max(latest.residual, TINY)) / (step - last), 1.0)
+            rate = max(np.log(earlier.residual / max(latest.residual, TINY)) / (step - last), pace**-0.5)
             to_go = np.log(max(latest.residual / tolerance, 1)) / rate
-            due, last = step + min(to_go / 2, _LONGEST_WAIT * self._waits()), step
+            due, last = step + min(to_go / 2, _LONGEST_WAIT * pace**0.5 * self._waits()), step
         return best
 
     def _add_block(self, directions: Array, coupling: Array) -> None:
         width = len(coupling)
-        self.H = np.pad(self.H, (0, width))
+        self.H = enlarged(self.H, width)
         self.H[-width:, -width - len(self.lead) : -width] = coupling @ self.lead
         self.H[:, -width:] = self._solve(self._basis.append(self.W, self._whitener @ directions))
         self.lead = np.eye(width)

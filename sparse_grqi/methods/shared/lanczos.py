@@ -5,7 +5,7 @@ import scipy.linalg as la
 
 from ...accuracy.side import Side
 from ...linalg import COPIES, LAST_DIGIT, LEVEL, SETTLED, SINGLE, Array, blocks
-from ...linalg.small import clusters, distances, keep_order
+from ...linalg.small import clusters, distances, overlap_order, phases
 from ...problem.prepare import Problem
 from ...shifted.shifts import Shifted
 from ..base import Iterate, Move
@@ -13,6 +13,8 @@ from .cycle import Budget, Correction, Cycle, Group, Solution
 from .method import Shared
 from .placement import Spectrum
 
+_ON_LOW_MODES = 1e-2  # the part of a trial solve's error that a correction is sure to keep
+_NEAR_COPY = 1e-2  # eigenvalues within this part of a typical gap are one cluster to a loose start
 _SLIGHT = 0.1  # errors mostly cancel, so that a solve then has three digits
 
 
@@ -21,6 +23,12 @@ class SharedLanczos(Shared):
         """Whether single precision moves these eigenvalues little, beside their distance to the shift."""
         moved = SINGLE * spectrum.side.sizes[members].max()
         return bool(moved < _SLIGHT * np.abs(spectrum.values[members] - shift).min())
+
+    def _budget(self, spectrum: Spectrum, shift: complex, members: Array) -> Budget:
+        """Near copies could be another group's own eigenvalues, so only a single group takes them in."""
+        side, budget = spectrum.side, super()._budget(spectrum, shift, members)
+        may_widen = len(members) == len(side.T) and self.goal.angle
+        return budget._replace(reach=_NEAR_COPY * side.gaps) if may_widen else budget
 
     def step(self, iterate: Iterate) -> Move:
         side = iterate.right
@@ -56,12 +64,18 @@ def _lanczos(
 
 class _Lanczos(Cycle):
     def _solution(self) -> Solution:
-        Y, values = _hermitian_subspace(self.H, self.p, self.factor.shift.real)
-        tail = self.lead @ Y[-len(self.lead) :] @ (inverse := np.diag(1 / values))
-        return Solution(blocks.spectral_norm(self.root @ tail), Y, tail, inverse)
+        (Y, values), p = _hermitian_subspace(self.H, self.p, self.factor.shift.real, self.budget.reach), self.p
+        tail = self.lead @ Y[-len(self.lead) :] / values
+        own, residuals = self._part(Y, tail, values, slice(p)), np.linalg.norm(self.root @ tail, axis=0)
+        copies = p + np.flatnonzero(residuals[p:] < SETTLED)
+        return own._replace(copies=self._part(Y, tail, values, copies)) if len(copies) else own
+
+    def _part(self, Y: Array, tail: Array, values: Array, some: Array | slice) -> Solution:
+        residual = blocks.spectral_norm(self.root @ tail[:, some])
+        return Solution(residual, Y[:, some], tail[:, some], np.diag(1 / values[some]))
 
     def _tolerance(self, before: float) -> float:
-        beyond_solves = before * (self.factor.error or 0.0) * self.factor.is_rough
+        beyond_solves = before * (self.factor.error or 0.0) * (1 if self.factor.is_rough else _ON_LOW_MODES)
         return max(self.budget.tolerance, self.budget.unresolved * self.budget.tight, beyond_solves)
 
     def _waits(self) -> bool:
@@ -71,17 +85,24 @@ class _Lanczos(Cycle):
         size, values = blocks.spectral_norm(best.Y[self.p :]), self.group.T.diagonal()
         if max(size, before) >= SETTLED:
             values = (self.factor.shift + best.inverse.diagonal()).real
-        return self._made(self._combined(best.Y, best.tail), before, best.residual, size, values)
+        Y, tail = best.Y, best.tail
+        if best.copies is not None and size >= SETTLED:  # then another cycle follows, which they shorten
+            Y, tail = np.hstack([Y, best.copies.Y]), np.hstack([tail, best.copies.tail])
+            values = np.append(values, (self.factor.shift + best.copies.inverse.diagonal()).real)
+        return self._made(self._combined(Y, tail), before, best.residual, size, values)
 
 
-def _hermitian_subspace(H: Array, p: int, shift: float) -> tuple[Array, Array]:
-    """The eigenpairs of H next to its first p coordinates. H₁₂ and the lower triangle of H₂₂ are not read."""
+def _hermitian_subspace(H: Array, p: int, shift: float, reach: Array | None) -> tuple[Array, Array]:
+    """The eigenpairs of H next to its first p coordinates, and then any others within their ``reach``.
+
+    H₁₂ and the lower triangle of H₂₂ are not read.
+    """
     inner = H.diagonal()[:p].real
     if len(H) == p:  # a diagonal that has all but cancelled belongs to a start with a useless quotient
         return np.eye(p), np.where(inner == 0, 1, inner)
 
     # To first order, by division. Outside eigenvalues that equal one inside are copies: nothing need move.
-    outer, U = la.eigh(H[p:, p:], lower=False, check_finite=False)
+    outer, U = np.linalg.eigh(H[p:, p:], "U")
     coupling, gaps = blocks.adjoint(U) @ H[p:, :p], inner - outer[:, None]
     distinct = np.abs(gaps) > _resolution(inner, shift, np.abs(outer).max())
     Z = np.divide(coupling, gaps, out=np.zeros_like(coupling), where=distinct)
@@ -91,12 +112,17 @@ def _hermitian_subspace(H: Array, p: int, shift: float) -> tuple[Array, Array]:
     # Otherwise by LAPACK, with copies turned towards the start, and then the small entries by division.
     top = (H[:p, :p] + blocks.adjoint(H[:p, :p])) / 2
     whole = np.block([[top, blocks.adjoint(coupling)], [coupling, np.diag(outer)]])
-    values, W = la.eigh(whole, check_finite=False)
+    values, W = np.linalg.eigh(whole)
     for copies in clusters(distances(values) <= _resolution(values, shift, np.abs(values).max())):
         if len(copies) > 1:
             W[:, copies] = W[:, copies] @ blocks.adjoint(la.svd(W[:p, copies])[2])
-    chosen = np.argsort(-np.linalg.norm(W[:p], axis=0), kind="stable")[:p]
-    values, W = keep_order(values[chosen], W[:, chosen], W[:p, chosen])
+    order = la.qr(W[:p], mode="r", pivoting=True, check_finite=False)[1]  # each next holds most of the rest
+    chosen = order[:p][overlap_order(W[:p, order[:p]])]
+    W[:, chosen] *= phases(W[np.arange(p), chosen])
+    if reach is not None:
+        near = (distances(1 / values[order[p:]], 1 / values[chosen]) <= reach).any(axis=1)
+        chosen = np.append(chosen, order[p:][near])
+    values, W = values[chosen], W[:, chosen]
     gaps = values - outer[:, None]
     np.divide(coupling @ W[:p], gaps, out=W[p:], where=np.abs(gaps) > np.abs(coupling).max())
     return np.vstack([W[:p], U @ W[p:]]), values

@@ -73,9 +73,9 @@ class Shared(Method):
 
     def _assess(self, shift: complex, correction: Correction, budget: Budget, divisible: bool) -> Estimate:
         """What a correction says of the angle. A shift that served poorly is marked for splitting."""
-        _, before, after, size, _, solve_error, unseen = correction
+        _, before, after, size, _, best_gain, unseen = correction
         log.debug("shift %s: residual %.1e to %.1e, correction %.1e", shift, before, after, size)
-        goal = max(budget.unresolved, 2 * budget.tolerance, before * (solve_error or 0.0))
+        goal = max(budget.unresolved, 2 * budget.tolerance, before * best_gain)
         # Far from normality, a shift between eigenvalues can magnify rounding above the errors sought.
         magnifies = after <= goal and divisible and COPIES > before > max(_VISIBLE, _MAGNIFIED * size, goal)
         if correction.update is None and before < budget.enough:
