@@ -27,6 +27,7 @@ from scipy.sparse import linalg
 
 from .api.arpack import general_result, hermitian_result
 from .engine.options import Options
+from .errors import OverLimit
 from .linalg import FIRST_ORDER, Array, MatrixLike
 from .result import Result
 from .search.seeds import Hints
@@ -37,6 +38,7 @@ __all__ = ["eigs", "eigsh"]
 # These stay SciPy's own when the two below have taken their places.
 _SCIPY_EIGSH, _SCIPY_EIGS = linalg.eigsh, linalg.eigs
 _LARGE, _MESH_ROW = 5000, 4  # from this order, and with more entries a row, our factorisation beats any tol
+_LEAST_NCV, _PATIENCE = 20, 10  # SciPy's defaults: its least ncv, and its maxiter for each row
 _DOUBLES = np.dtype(np.float64), np.dtype(np.complex128)
 
 
@@ -211,14 +213,29 @@ def _ours(
     A, k, M, sigma, which, v0, ncv, maxiter, tol = common
     if not (_is_regular(A, k, M, sigma, v0, ncv, tol) and (tol < FIRST_ORDER or _is_large(A, sigma))):
         return None
-    if maxiter is not None:  # only ARPACK can say whether it would have run out, and with what
-        v0 = scipy(*common, True, **others)[1]
-    with suppress(ValueError, TypeError, RuntimeError, NotImplementedError):
-        hints, hermitian = Hints(v0, ncv, None, None, others.get("rng"), True), solve is hermitian_result
-        options = Options("hermitian" if hermitian else "auto")
-        result = solve(A, M, k, sigma, which, hints, options, others.get("mode"))
-        return result if result.converged and np.isrealobj(result.eigenvalues) == hermitian else None
-    return None
+    if not (maxiter is None or (isinstance(maxiter, Real) and maxiter >= 1)):
+        return None
+    hermitian, rng = solve is hermitian_result, others.get("rng")
+    options = Options("hermitian" if hermitian else "auto")
+
+    def solved(start: Array | None, limit: float) -> Result | None:
+        with suppress(ValueError, TypeError, RuntimeError, NotImplementedError):
+            hints = Hints(start, ncv, None, None, rng, True, limit=limit)
+            result = solve(A, M, k, sigma, which, hints, options, others.get("mode"))
+            return result if result.converged and np.isrealobj(result.eigenvalues) == hermitian else None
+        return None
+
+    with suppress(OverLimit):
+        return solved(v0, _limit(A.shape[0], k, ncv, maxiter))
+    return solved(scipy(*common, True, **others)[1], np.inf)  # ARPACK says if it runs out, and with what
+
+
+def _limit(n: int, k: int, ncv: int | None, maxiter: float | None) -> float:
+    """The products that ARPACK is sure to be allowed: a restart adds at least half of its ncv − k."""
+    if maxiter is None or maxiter >= _PATIENCE * n:
+        return np.inf
+    ncv = min(ncv or max(2 * k + 1, _LEAST_NCV), n)
+    return ncv + (int(maxiter) - 1) * (ncv - k) / 2
 
 
 def _is_regular(A: Any, k: Any, M: Any, sigma: Any, v0: Any, ncv: Any, tol: Any) -> bool:

@@ -55,3 +55,7 @@ SINGULAR_PENCIL = (
     "the pencil A − λM is singular: det(A − λM) = 0 for every λ, so its eigenvalues are not defined; "
     "remove or constrain the unknowns on which both A and M vanish"
 )
+
+
+class OverLimit(Exception):
+    """A search cannot show that it needs no more products than its caller allows."""

@@ -116,6 +116,7 @@ def _eigenpairs(
         W = blocks.product(left.X, fitted(left, values.conj(), dual(G @ C)))
     else:
         values = _one_sided(right, values, C, solves)
+        C = fitted(right, values, C)
     return _corrected(right, values, blocks.product(right.X, C), W, symmetry, solves.invert)
 
 

@@ -20,7 +20,7 @@ from ..linalg.krylov import is_clear, lanczos
 from ..linalg.matrices import SparsePlusLowRank, as_matrix
 from ..linalg.scaling import Scaling
 from ..problem.pencil import Pencil
-from ..shifted.shifts import Shifted, Tally
+from ..shifted.shifts import Shifts, Tally
 from ..solvers.base import Factor, Solver
 from ..solvers.bordered import with_border
 from ..solvers.counting import Counter
@@ -52,18 +52,21 @@ def lacking(window: Window, values: Array) -> int:
 class Inertia:
     """``solver`` is a back end for the same pencil, whose analysis is used again if it can give a count.
 
-    Any of its ``factors`` that is definite settles the counts on one side of its shift.
+    Any factor of ``shifts`` that is definite, or was, settles the counts on one side of its shift.
     """
 
     def __init__(
-        self, pencil: Pencil, tally: Tally, solver: Solver | None = None, factors: Sequence[Shifted] = ()
+        self, pencil: Pencil, tally: Tally, solver: Solver | None = None, shifts: Shifts | None = None
     ) -> None:
         self._sizes, self.tally, self._offset = pencil.sizes, tally, 0
         if isinstance(pencil.A, SparsePlusLowRank):
             pencil, self._offset, solver = *_bordered(pencil), None
         self._pencil, self._counter = pencil, Counter(pencil, solver)
         self._known: dict[float, int | None] = {}
-        self._definite = [factor for factor in factors if factor.negative in (0, pencil.n)]
+        self._definite = (
+            [factor for factor in shifts.kept if factor.negative in (0, pencil.n)] if shifts else []
+        )
+        self._freed = list(shifts.definite) if shifts else []
 
     @property
     def has_rough(self) -> bool:
@@ -120,6 +123,9 @@ class Inertia:
         return low if low == high else None
 
     def _factored(self, shift: float, rough: bool) -> int | None:
+        for point, count, error in self._freed:
+            if (shift >= point if count else shift <= point) and error < _TRIED / self._pencil.n**0.5:
+                return count
         for known in self._definite:
             beyond = shift >= known.shift.real if known.negative else shift <= known.shift.real
             if beyond and self._contracts(known, known.shift.real):

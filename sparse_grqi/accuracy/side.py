@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..linalg import Array, blocks
+from ..linalg.small import few_leading
 from ..problem.pencil import Pencil
 
 
@@ -82,6 +83,13 @@ class Side(ABC):
     @cached_property
     def backward_errors(self) -> Array:
         return self.pencil.backward_errors(self.X, self.R, self.by_value(np.abs(self.values)))
+
+    @cached_property
+    def leading_residuals(self) -> Array | None:
+        """C such that RC is orthonormal and spans all but a trifle of R, if few columns do that."""
+        squares, V = np.linalg.eigh(blocks.gram(self.R, self.R))
+        rank = few_leading(np.sqrt(np.abs(squares[::-1])))
+        return V[:, -rank:] / np.sqrt(squares[-rank:]) if rank else None
 
     @cached_property
     def gaps(self) -> Array:

@@ -22,6 +22,7 @@ from ..problem.pencil import Pencil
 from ..problem.polynomial import prepare_polynomial
 from ..problem.prepare import Problem, prepare
 from ..result import Result
+from ..search.complete import is_countable
 from ..search.seeds import Hints
 from ..search.solve import Search
 from ..search.survey import surveyed
@@ -249,7 +250,10 @@ def _solve(
         v0, rng = agreed(options.solver, (hints.v0, generator))
         problem, v0 = _posed(A, M, options, wanted, v0)
         pole = None if options.preconditioner is None else wanted.shift
-        run, outcome = iterate(choose(problem, call._replace(proof=proof, pole=pole)), search)
+        plan = choose(problem, call._replace(proof=proof, pole=pole))
+        if hints.check and is_countable(plan.pencil) and plan.outruns_inverse(wanted.k):
+            plan = choose(problem, call._replace(proof=proof, options=replace(options, preconditioner=None)))
+        run, outcome = iterate(plan, search)
         values = outcome.judgement.pairs.values
         chosen = _in_working_scale(wanted, run.plan.pencil).choose(values)
         if options.structure == "hermitian":

@@ -8,6 +8,7 @@ from ..errors import log
 from ..linalg import SINGLE, Array
 from ..methods.base import Goal, Method
 from ..methods.grqi import WaryGrqi
+from ..methods.restarted import is_sequence
 from ..problem.prepare import Problem
 from ..problem.regularity import require_regular
 from ..shifted.shifts import Shifted, Shifts
@@ -17,7 +18,6 @@ from .call import Call, Proof
 from .kinds import kind_of
 
 _DIAGNOSIS = 5000  # the products that a run which would otherwise fail may spend on a factorisation
-_A_MODE = 10  # for each eigenvalue, the products of a long search that two factorisations of slices replace
 RESCALINGS = (
     8  # one or two as a rule; but vectors that span 80 orders show only part of their growth each time
 )
@@ -109,18 +109,26 @@ class Plan:
         """Whether a factorisation is in proportion: there is one anyway, or it costs so many products."""
         return self._choice.affords_factors(self.is_direct, products)
 
+    def outruns_inverse(self, k: int) -> bool:
+        """Whether the user's exact inverse should give way to factors of ours, which a count needs anyway."""
+        return self.call.pole is not None and self._choice.outruns_inverse(k)
+
     def suits_slices(self, shift: complex | None, count: int) -> bool:
         """Whether a search for so many eigenvalues should factorise for every slice of them."""
         if self._choice.preconditioner is not None or not self._choice.for_searching(shift or 0.0).direct:
             return False
-        return shift is not None or self.affords_factors(_A_MODE * count)
+        return self._choice.prices.slices_search_sooner(count, shift is not None)
+
+    def pays_to_slice(self, columns: int, width: int) -> bool:
+        """Whether so many columns should be refined in slices of that width. An executor asks for them."""
+        return self.call.remote is not None or self._choice.prices.slices_refine_sooner(columns, width)
 
     def methods(self, side: Side, goal: Goal) -> Iterator[Method]:
         """Each method with its back end, in the order in which they take over from one that falls short."""
         if self._shifts is not None:
             yield from self._methods_on(self._shifts, side, goal)
         if self._untried is None and not self.is_direct:
-            self._untried = self._choice.for_refining(side.values, side.X)
+            self._untried = self._choice.for_refining(side.values, side.X, is_sequence(side))
         for candidate in self._untried or ():
             yield from self._methods_on(self._use(candidate), side, goal)
 
@@ -133,7 +141,7 @@ class Plan:
 
     def inverse_at(self, shift: complex) -> Shifted:
         """Solves with A − σM for a search."""
-        return self._for_searching(shift).at(shift)
+        return self._for_searching(shift).at_an_end(shift)
 
     def inverse_for_blocks(self, shift: complex) -> Shifted | None:
         """The same, perhaps in single precision, if the back end would rather solve with blocks."""
@@ -184,7 +192,7 @@ class Plan:
     def _methods_on(self, shifts: Shifts, side: Side, goal: Goal) -> Iterator[Method]:
         name, solver, direct = self.call.options.method, shifts.solver, self.kind.direct
         if not solver.direct:
-            methods = [one for one in self.kind.iterative if one.suits(shifts)]
+            methods = [one for one in self.kind.iterative if one.suits(shifts, side)]
             methods = (
                 methods if name == "auto" and goal.angle else [one for one in methods if one.name == "newton"]
             )

@@ -24,7 +24,7 @@ from .judge import Evidence, Fault, Joint, Judgement, Outcome
 from .mirror import is_full, with_mirror_images
 from .options import Options
 from .plan import Plan, Route
-from .slices import WIDE, in_slices
+from .slices import NARROWEST, in_slices
 
 _DISTURBED = 1e4  # times the aim: enough that a second computation keeps none of the first one's errors
 MAXITER = 40  # a good start needs under five steps, and a stall is noticed in three
@@ -35,8 +35,8 @@ class Run:
     plan: Plan
     options: Options
     history: History
-    #: From how many columns it slices.
-    wide: float = WIDE
+    #: From how many columns it slices, if that is not left to the price.
+    wide: float | None = None
     #: In place of the plan's.
     proof: Proof | None = None
 
@@ -56,7 +56,11 @@ class Run:
         options = self.options
         watched = options.callback is not None or options.is_fixed or (options.tol and options.maxiter)
         ours = options.method in ("auto", "shared") and not watched
-        return ours and width >= self.wide and self.plan.kind.one_sided
+        if not (ours and self.plan.kind.one_sided):
+            return False
+        if self.wide is not None:
+            return width >= self.wide
+        return width >= 2 * NARROWEST and self.plan.pays_to_slice(width, NARROWEST)
 
     def for_slices(self, wide: float) -> Callable[[Shifts], "Run"]:
         """What makes a slice's run from a worker's back end. It can be pickled."""

@@ -28,8 +28,7 @@ from .judge import Fault, Outcome, Sliced
 if TYPE_CHECKING:
     from .run import Run
 
-WIDE = 48  # from this many columns on, the solves that slices save repay their factorisations
-_WIDTHS, _DEAR = (16, 32), 7  # whole strips; the wider if a factorisation costs over so many solves
+NARROWEST, _DEAR = 16, 7  # two strips; a slice is twice that if a factorisation costs over so many solves
 _LEEWAY, _FAIR_GAP = 4, 0.2  # a slice gives up so many columns rather than end at this part of a wider gap
 _APART = 3e-3  # a gap of this part of a slice's span leaves its vectors orthogonal to 1e-12
 
@@ -75,7 +74,7 @@ def _on_worker(work: Work, make_run: Callable[[Shifts], "Run"], shifts: Shifts) 
 
 
 def slice_width(shifts: Shifts) -> int:
-    return _WIDTHS[shifts.solver.cost > _DEAR]
+    return NARROWEST * (2 if shifts.solver.cost > _DEAR else 1)
 
 
 def cuts(values: Array, width: int, noise: float) -> list[Array]:
@@ -145,7 +144,7 @@ class Slices:
         self._show()
         widest = max((len(self._groups[k]) for k in numbers), default=0)
         task = lambda k: partial(_on_worker, work(numbers[k]), make_run)  # noqa: E731
-        self._shifts.each(task, len(numbers), collect, widest, slice_width(self._shifts) // _WIDTHS[0])
+        self._shifts.each(task, len(numbers), collect, widest, slice_width(self._shifts) // NARROWEST)
 
     def _show(self) -> None:
         done = sum(len(made.pairs.values) for made in self._slices if made is not None)

@@ -130,30 +130,25 @@ def list_updates(starts: Array, rowptr: Array, rows: Array, owner: Array, cursor
 
 
 @kernel
-def level_widths(indptr: Array, indices: Array, root: int, queue: Array, level: Array) -> int:
-    """Breadth-first levels of every component, from ``root`` on; return the last node of the largest.
+def find_levels(indptr: Array, indices: Array, seeds: Array, queue: Array, level: Array) -> None:
+    """Breadth-first levels of every component, each from the first of the ``seeds`` that lies in it.
 
-    ``level`` holds −1. Each component's levels are numbered after those of the one before.
+    ``level`` holds −1 for the nodes to visit. Components are numbered in turn, with an empty level between.
     """
-    n = level.size
-    head = tail = depth = largest = far = 0
-    for offset in range(n):
-        seed = (root + offset) % n
-        if level[seed] >= 0:
+    head = tail = depth = 0
+    for k in range(seeds.size):
+        if level[seeds[k]] >= 0:
             continue
-        before = tail
-        level[seed], queue[tail] = depth, seed
+        level[seeds[k]], queue[tail] = depth, seeds[k]
         tail += 1
         while head < tail:
             i = queue[head]
             fetch_row(indptr, indices, queue, head, tail)
             head += 1
             depth = level[i] + 1
-            for k in range(indptr[i], indptr[i + 1]):
-                j = at(indices, k)
+            for entry in range(indptr[i], indptr[i + 1]):
+                j = at(indices, entry)
                 if at(level, j) < 0:
                     level[j], queue[tail] = depth, j
                     tail += 1
-        if tail - before > largest:
-            largest, far = tail - before, queue[tail - 1]
-    return far
+        depth += 1

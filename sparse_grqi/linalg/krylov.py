@@ -70,6 +70,13 @@ class KrylovSchur:
             self._rows[count] = vector
             self._made(count, count + 1, None)
 
+    def resume(self, X: Array, T: Array, B: Array) -> None:
+        """Go on from F·X = X·T + W·B, where W is the start as it was given, orthonormal and outside X."""
+        p, width = len(T), self._width
+        self._rows[p : p + width] = self._rows[:width].copy()
+        self._rows[:p], self._H[:p, :p], self._H[p : p + width, :p] = X.T, T, B
+        self.size = self._kept = p
+
     def _made(
         self, new: int, end: int, operator: Map | Matrix, near_from: float = np.inf, reach: int | None = None
     ) -> Array:
@@ -113,7 +120,9 @@ class KrylovSchur:
         while self.size < self.room:
             # A step costs about mn, so this spends as long on steps as on Schur forms.
             steps = max(_AT_ONCE, int(max(self.size, least, _AT_ONCE) ** 2 * _SCHUR / self._rows.shape[1]))
-            steps = int(min(max(steps, self._to_go / 2 if self._to_go < np.inf else 0), _AT_ONCE + self._to_go))
+            steps = int(
+                min(max(steps, self._to_go / 2 if self._to_go < np.inf else 0), _AT_ONCE + self._to_go)
+            )
             self._extend(steps * (self.size > 0 or not early) + max(least - self.size, 0))
             self.restarts += self.size == self.room
             H = self._H[: self.size, : self.size]

@@ -10,6 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from ..errors import Breakdown
 from . import EPS, TINY, VANISHING, Array
 
+_FEW, _TRIFLE = 3, 1e-4  # below this part of the largest, a singular value is four digits' work further on
+
 
 @contextmanager
 def as_breakdown(meaning: str) -> Iterator[None]:
@@ -25,6 +27,15 @@ def enlarged(H: Array, more: int) -> Array:
     larger = np.zeros((len(H) + more,) * 2, H.dtype)
     larger[: len(H), : len(H)] = H
     return larger
+
+
+def few_leading(sizes: Array) -> int:
+    """How many of some decreasing singular values stand out, if at most a third do; otherwise 0.
+
+    A loose run of ARPACK leaves a residual of rank one, and rounding in the other directions.
+    """
+    count = int((sizes > _TRIFLE * sizes[:1]).sum())
+    return count if _FEW * count <= len(sizes) else 0
 
 
 def least_singular_value(C: Array) -> float:

@@ -46,8 +46,8 @@ class Method(ABC):
         self.shifts, self.goal = shifts, goal
 
     @classmethod
-    def suits(cls, shifts: Shifts) -> bool:
-        """Whether it is worth a try with this problem and back end."""
+    def suits(cls, shifts: Shifts, side: Side) -> bool:
+        """Whether it is worth a try with this back end, from this start."""
         return True
 
     @abstractmethod

@@ -30,6 +30,7 @@ _BELOW = 0.25  # the part of the goal that the estimates must reach, as restarts
 _OFFSETS = np.array([0.073, 0.31, 0.67, 1.13])  # of a shift from the centre, in radii, and not round
 _SPREAD = 500  # a shift goes no further out once ‖S‖ is within this factor of the least wanted eigenvalue
 _ASTRAY = 0.1  # a value this far from its target, beside the distance to the shift, is another one
+_RESUMED = 100  # roundings that a long Krylov run leaves in the residuals, outside their common direction
 _PATIENCE, _GAIN = 150, 0.1  # so many products, and as many again as so far, must gain this much
 
 
@@ -62,19 +63,27 @@ def invariant_subspace(
     aim: float,
     hermitian: bool = False,
     spend: Callable[[int, float], None] = lambda *_: None,
+    resumed: Side | None = None,
 ) -> Invariant:
     """For the operator's eigenvalues nearest to those of a small ``block``, which may be a diagonal.
 
     ``size`` is the operator's norm, or None for an inverse, whose eigenvalues each need digits of their own.
-    ``spend`` hears of the products, and of the residual over the aim.
+    ``spend`` hears of the products, and of the residual over the aim. If X is the basis of a side that
+    ``is_sequence``, that side may be ``resumed``.
     """
     rng, p = np.random.default_rng(0), len(block)
     targets = block if block.ndim == 1 else np.linalg.eigvals(block)
     scales = np.abs(targets) if size is None else np.full(p, size)
-    groups = clusters(distances(targets) <= SETTLED * scales)
-    width = max(_eigenvectors(block, targets[group], SETTLED * scales[group].max()) for group in groups)
-    starts = blocks.product(X, rng.standard_normal((X.shape[1], width)) + 2 * np.eye(1, width))
-    space = KrylovSchur(operator, starts, X[:, :0], room_for(p) + 2 * (width - 1), hermitian, rng)
+    if resumed is not None and (C := resumed.leading_residuals) is not None:
+        starts = blocks.orthonormal(blocks.without(X, blocks.product(resumed.R, C)))
+    else:
+        groups, resumed = clusters(distances(targets) <= SETTLED * scales), None
+        width = max(_eigenvectors(block, targets[group], SETTLED * scales[group].max()) for group in groups)
+        starts = blocks.product(X, rng.standard_normal((X.shape[1], width)) + 2 * np.eye(1, width))
+    space = KrylovSchur(operator, starts, X[:, :0], room_for(p) + 2 * (starts.shape[1] - 1), hermitian, rng)
+    if resumed is not None:
+        T = np.diag(resumed.T) if resumed.T.ndim == 1 else resumed.T
+        space.resume(X, T, blocks.gram(starts, resumed.R))
     spent, mark, since = 0, np.inf, 0
     for values in space.cycles(p):
         gaps = distances(targets, values)
@@ -143,6 +152,15 @@ def with_values(pencil: Pencil, factor: Shifted, X: Array, values: Array) -> Arr
     return Z
 
 
+def is_sequence(side: Side) -> bool:
+    """Whether the side is what a Krylov sequence of A had reached when it was stopped, up to rounding."""
+    pencil = side.pencil
+    if pencil.M is not None or pencil.n <= room_for(len(side.T)) or (C := side.leading_residuals) is None:
+        return False
+    W = blocks.product(side.R, C)
+    return bool(blocks.column_norms(blocks.without(W, side.R)).max() <= _RESUMED * side.noise.max())
+
+
 class Restarted(Method):
     """With A itself. One step reaches what plain arithmetic can; the last digit may be another method's."""
 
@@ -150,12 +168,12 @@ class Restarted(Method):
     _is_spent = False
 
     @classmethod
-    def suits(cls, shifts: Shifts) -> bool:
+    def suits(cls, shifts: Shifts, side: Side) -> bool:
         pencil, solver = shifts.problem.pencil, shifts.solver
         plain = isinstance(solver, Krylov) and solver.preconditioner is None
         # On a Hermitian matrix a block costs no more than a vector, and conjugate gradients need no basis.
         blockwise = pencil.explicit and pencil.hermitian
-        return plain and pencil.M is None and not pencil.sizes.graded and not blockwise
+        return plain and pencil.M is None and not pencil.sizes.graded and (not blockwise or is_sequence(side))
 
     def step(self, iterate: Iterate) -> Move:
         if self._is_spent:
@@ -181,4 +199,5 @@ class Restarted(Method):
 
         size = float(pencil.sizes.at(np.abs(values).max()).max())
         operator, aim = pencil.A if sp.issparse(pencil.A) else pencil.times_vector, self.goal.angle
-        return invariant_subspace(operator, X, values, size, aim, pencil.hermitian, spend)[:2]
+        resumed = side if side is not None and is_sequence(side) else None
+        return invariant_subspace(operator, X, values, size, aim, pencil.hermitian, spend, resumed)[:2]

@@ -54,7 +54,7 @@ class Counts:
             raise Indefinite
         if not (self._is_checked or self._shifts.is_regular or is_definite(M, DEFINITE, tally)):
             self._run.plan.require_regular()
-        return Inertia(self.pencil, tally, self._shifts.solver, self._shifts.kept)
+        return Inertia(self.pencil, tally, self._shifts.solver, self._shifts)
 
     def around(self, low: float, high: float, low_noise: float, high_noise: float) -> Window:
         """Certain counts a little outside an interval."""

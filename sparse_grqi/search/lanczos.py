@@ -12,20 +12,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
-from ..linalg import CLEAR, EPS, EXACT, FIRST_ORDER, Array, blocks
+from ..linalg import CLEAR, EPS, EXACT, FIRST_ORDER, SETTLED, Array, blocks
+from ..linalg.small import enlarged
 from ..methods.shared.basis import Basis
 from ..problem.pencil import Pencil
 from ..shifted.shifts import Shifted
 
-_ROOM, _BLOCKS = (4, 14), 8  # meshes need fewer columns for each eigenvalue, and strips on top; wide blocks
+_ROOM, _BLOCKS = (6, 14), 8  # meshes need fewer columns for each eigenvalue, and strips on top; wide blocks
 _SHARP = 1e-13  # digits cost a search, which has the neighbours in its basis, less than a refinement
 _BELOW_SOLVES = 1e-2  # but the errors of its solves stay in the vectors, at about this part of a trial's
 _ROUGH = 1e-6  # and in single precision are at least this
 _SCATTERED = 1e-3  # from this δ|ν| on, σ is within a thousand roundings, as when it was put beside copies
 _SKEWS = 4  # a residual stagnates within so many times ‖(H − Hᴴ)u‖
 _LOOSEST = 0.01  # a seed whose λ is uncertain by a larger part of it, or of λ − σ, may refine to another
+_FASTEST = 1e-3  # no step is expected to gain more, so the Ritz pairs wait until such steps could be done
 _EXHAUSTED = 1e-13  # a block this short, beside the largest value of the operator, is rounding
 
 
@@ -51,7 +52,8 @@ def block_lanczos(
     W, _, G = basis.orthogonalise(factor.solve(pencil.times_M(blocks.without(known, Y, M_known))))
     aim = max(_SHARP, _BELOW_SOLVES * (factor.error or 0.0))
     aim = max(aim, _ROUGH) if factor.is_rough else min(aim, FIRST_ORDER)
-    while len(H) < max(_ROOM[0] * count + _ROOM[1] * 8, _BLOCKS * width):
+    room, due = max(_ROOM[0] * count + _ROOM[1] * 8, _BLOCKS * width), 0
+    while len(H) < room:
         B, C = basis.square_root(W, G)
         if not C.size:
             break
@@ -62,11 +64,17 @@ def block_lanczos(
         ).any():  # the basis takes these off only once
             W, more, G = basis.orthogonalise(W)
             coefficients += more
-        H = np.pad(H, (0, W.shape[1]))
+        H = enlarged(H, W.shape[1])
         H[:, -len(B) :] = coefficients[locked:]
         if len(H) > len(B):
             H[-len(B) :, -len(B) - B.shape[1] : -len(B)] = B
-        inverses, U = la.eigh(H, lower=False, check_finite=False)
+        if (
+            len(H) < min(due, room)
+            and len(B) == width
+            and np.linalg.eigvalsh(G)[0] > SETTLED * G.trace().real
+        ):
+            continue
+        inverses, U = np.linalg.eigh(H, "U")
         order, largest = np.argsort(-merit(inverses), kind="stable"), np.abs(inverses).max()
         inverses, U = inverses[order], U[:, order[: max(count, width)]]
         tail = U[-W.shape[1] :]
@@ -80,6 +88,7 @@ def block_lanczos(
         is_done = errors[:count].max() <= aim  # with fewer than that, the space holds no more copies
         if is_done or G.diagonal().real.max() < (_EXHAUSTED * largest) ** 2:
             break
+        due = len(H) + width * np.log(errors[:count].max() / aim) / -np.log(_FASTEST)
     if not H.size:
         return Found(Y[:, :0], np.empty(0), np.empty(0, bool))
     X = basis.combine(np.vstack([np.zeros((locked, U.shape[1])), U]), None)

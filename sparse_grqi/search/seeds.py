@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..accuracy.partners import with_partners
 from ..engine.rebalance import require_balance
 from ..engine.run import Run
-from ..errors import Breakdown, SingularShift
+from ..errors import Breakdown, OverLimit, SingularShift
 from ..linalg import BESIDE, CLEAR, EPS, EXACT, FLOOR, VANISHING, Array, Map, Matrix, blocks, random_block
 from ..linalg.krylov import KrylovSchur
 from ..linalg.matrices import has_entries
@@ -47,6 +47,8 @@ class Hints(NamedTuple):
     check: bool | str
     #: How far from the shift to factorise, if an eigenvalue is known to lie on it.
     aside: float = 0.0
+    #: The products, or solves, beyond which the search raises ``OverLimit``.
+    limit: float = np.inf
 
 
 class Transform(NamedTuple):
@@ -195,6 +197,8 @@ class Seeds:
                 if (excess := space.error(best, pole is not None) / allowed) <= 1:
                     best = self.with_partners(transform, space, best)
                     excess = space.error(best, pole is not None) / allowed
+            if self.products + space.products > self._hints.limit:
+                raise OverLimit
             if excess <= 1 or space.restarts >= restarts:
                 break
             self.show("searching", excess * tol)
@@ -250,6 +254,8 @@ class Seeds:
         X, inverses, settled = block_lanczos(
             pencil, factor, Y[:, :0], Y, k, partial(self.merits, wanted, transform)
         )
+        if len(inverses) > self._hints.limit:
+            raise OverLimit
         self.products += len(inverses) // Y.shape[1]
         if len(inverses) <= k or not settled[:k].all():
             return None

@@ -10,7 +10,7 @@ from ..accuracy.quotient import measure
 from ..engine.judge import Check, Coverage, Outcome, judge
 from ..engine.rebalance import from_values, rebalanced, require_balance
 from ..engine.run import Run
-from ..errors import Breakdown, Unbalanced, log
+from ..errors import Breakdown, OverLimit, Unbalanced, log
 from ..linalg import DEPENDENT, EPS, FIRST_ORDER, SETTLED, Array, blocks
 from ..linalg.scaling import over
 from ..linalg.small import distances, nearest_order
@@ -33,6 +33,7 @@ _PATIENT = 0.25, 10  # restarts for each row: as long as LAPACK takes, and as lo
 _LEAST_PRODUCTS, _LEAST_WORK = 2000, 2e9  # a check may always take so many products, and multiplications
 _PATIENCE, _ROW_WORK = 20, 100  # or this many times the search's products, which orthogonalising makes dearer
 _DENSE_PRODUCTS = 200  # LAPACK takes as long as n² over this many products
+_A_MODE = 10  # the solves that a search in slices takes for each eigenvalue
 _TIES = 1e-12, 1e-8  # values this close rank alike; the second is for those whose copies proved to scatter
 _NOT_CLEARED = "a second search could not rule out better ones; a sigma near those wanted makes it easier"
 
@@ -50,7 +51,9 @@ class Search:
         """``block`` holds at least k approximate eigenvectors, if the user has them."""
         self._run.history.show("searching")
         dense = self._is_small()
-        if not dense and (sliced := self._in_slices(block)):
+        if dense and self._hints.limit < np.inf:
+            raise OverLimit
+        if not dense and self._hints.limit >= _A_MODE * self._wanted.k and (sliced := self._in_slices(block)):
             return sliced
         try:
             outcome = self._dense() if dense else self._first(block)
@@ -190,7 +193,7 @@ class Search:
         if self._plan.route.factor is None:
             require_balance(self._plan, seeds.transform.pole)
         if self._wanted.shift is None:
-            loose = _LOOSE if seeds.is_real and self._plan.affords_factors(0) else _FINAL
+            loose = _FINAL
         elif not self._plan.has_inverse:
             loose = _LOOSE if seeds.is_real else FIRST_ORDER
         elif seeds.is_real:

@@ -113,6 +113,8 @@ class Shifts:
         self.tally = Tally() if tally is None else tally
         self._lock = threading.Lock()
         self.is_regular = problem.pencil.M is None
+        #: Each shift at which the pivots had one sign, with its count and the error of a trial solve.
+        self.definite: list[tuple[float, int, float]] = []
 
     @cached_property
     def solver(self) -> Solver:
@@ -137,6 +139,14 @@ class Shifts:
                     return self._counted(image)
         self.keep(made := self._factor(plain(shift), noise, rough), among)
         return self._counted(made)
+
+    def at_an_end(self, shift: complex) -> Shifted:
+        """``at``, for a shift that may lie beyond a Hermitian spectrum. The factor then counts for it too."""
+        may_be_definite = self.problem.pencil.definite and isinstance(shift, float) and not self.kept
+        if may_be_definite and (factor := self.solver.definite_factor(shift.real)):
+            self.tally.add(1, 0)
+            self.keep(Shifted(shift, partial(solve_with, factor, self.problem.pencil.dtype(shift)), factor))
+        return self.at(shift)
 
     def keep(self, made: Shifted, among: list[Shifted] | None = None) -> None:
         kept = self.kept if among is None else among
@@ -252,6 +262,8 @@ class Shifts:
                 if not recovers and is_suspect(pencil, solve, shift + nudge):
                     require_regular(pencil, self.solver)
                 self.is_regular = True
+            if factor.negative in (0, pencil.n) and factor.error is not None:
+                self.definite.append(((shift + nudge).real, factor.negative, factor.error))
             return Shifted(shift + nudge, solve, factor)
         if pencil.M is not None and self.solver.direct:
             require_regular(pencil, self.solver)

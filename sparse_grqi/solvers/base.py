@@ -175,6 +175,10 @@ class Solver(ABC):
         """One in single precision, where that saves time and its solves have a few digits."""
         return None
 
+    def definite_factor(self, shift: float) -> Factor | None:
+        """One that shows a Hermitian A − shift·M to be definite, if it is and ``factor`` would not show it."""
+        return None
+
     def prefers_each(self, has_factor: bool, is_close: bool) -> bool:
         """Whether a shift for each column is quicker than one for all, perhaps at hand, from such a start."""
         return False

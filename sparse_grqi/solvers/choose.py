@@ -50,6 +50,7 @@ _ORDERING = 6000  # to order and analyse an entry takes as long as a dense LU do
 _FEW = 1e5  # entries, below which starting BLAS's threads takes longer than they save
 _REDUCTION, _STEPS = 20, 3  # dense LUs that cost as much as a Hessenberg reduction; steps that each need one
 _NEGLIGIBLE, _DEAR = 0.01, 60.0  # prices that no user notices, and at which a search turns to multigrid
+_NOTICEABLE = 0.05  # the saving for which we pass over an inverse that the user has made
 _COUNTS = 2  # a count takes a factorisation at each end of its window
 _SHARE = 0.5  # the part of the free memory that factors may take, beside the blocks
 _PRODUCTS_A_ROW = 4  # iterating on a small operator ends at this many times the n products of its matrix
@@ -107,8 +108,11 @@ class Choice:
     method: str
     has_room: bool
 
-    def for_refining(self, values: Array, X: Array) -> Iterator[Candidate]:
-        """In the order in which to try them on a start with these quotients."""
+    def for_refining(self, values: Array, X: Array, is_sequence: bool = False) -> Iterator[Candidate]:
+        """In the order in which to try them on a start with these quotients.
+
+        ``is_sequence`` says that products would go on with one Krylov sequence, and need no block.
+        """
         if self.solver in ITERATIVE or (self.solver == "auto" and not self._has_factors):
             yield self.iterative(values, X)
             return
@@ -117,16 +121,17 @@ class Choice:
         elif self.preconditioner is not None:
             yield self.products(None)
         elif self.solver == "auto":
-            yield from () if self.method in ("grqi", "shared") else self._trials(values, X)
+            yield from () if self.method in ("grqi", "shared") else self._trials(values, X, is_sequence)
             if not self._fits:
                 yield self.iterative(values, X)
         yield self.direct(len(values))
 
-    def _trials(self, values: Array, X: Array) -> Iterator[Candidate]:
+    def _trials(self, values: Array, X: Array, is_sequence: bool) -> Iterator[Candidate]:
         """Products alone, then multigrid, if they may win. Each ends once its rate says that it will not."""
-        system, prices, p = self.system, self._prices, len(values)
+        system, prices, p = self.system, self.prices, len(values)
         undercuts = partial(prices.undercuts_factors, columns=p)
-        if not undercuts(max(_FEWEST * prices.step(p), _NEGLIGIBLE)):
+        width = 1 if is_sequence else p
+        if not undercuts(max(_FEWEST * prices.step(width), _NEGLIGIBLE)):
             return
 
         def step(columns: int) -> float:
@@ -140,9 +145,9 @@ class Choice:
         if system.hermitian or system.M is None:
             share = np.abs(values).max() / system.sizes.typical
             steps = _HOPEFUL / np.sqrt(share) if share > SINGLE else _NULL_STEPS
-            hope = min(steps, _PLENTY) * step(p)
+            hope = min(steps, _PLENTY) * step(width)
         at_an_end = cache(lambda: not system.hermitian or is_at_an_end(system, values))
-        plenty = partial(undercuts, _PLENTY * prices.step(p), spent=0)
+        plenty = partial(prices.undercuts_forecast, _PLENTY * prices.step(p), p)
         untested = not system.hermitian or hope < _LOOK * prices.step(1)
         if hope < multigrid and undercuts(hope, spent=0) and (untested or plenty() or at_an_end()):
             yield self.products(
@@ -157,7 +162,7 @@ class Choice:
         if self.solver != "auto":
             direct = self.solver not in ITERATIVE
         elif self.system.explicit:
-            dear = self._suits_amg(values) and self._prices.undercuts_factors(_DEAR)
+            dear = self._suits_amg(values) and self.prices.undercuts_factors(_DEAR)
             direct = self.has_room and self._fits and not dear
         else:
             direct = self._is_tabulated
@@ -176,6 +181,11 @@ class Choice:
         """The preconditioner, if it is the inverse at this shift."""
         return Candidate(partial(Inverse, inverse=self.preconditioner, pole=pole))  # type: ignore[arg-type]
 
+    def outruns_inverse(self, k: int) -> bool:
+        """Whether factors of ours, which take blocks on all cores, find k eigenpairs noticeably sooner."""
+        price = self.prices.with_inverse(k) - _NOTICEABLE
+        return self.solver == "auto" and self._fits and not self.prices.undercuts_factors(price, 0, k)
+
     def after_inverse(self) -> Candidate:
         """The one to go on with, where the given inverse falls short."""
         return self.direct() if self._has_factors else self.products(None)
@@ -183,8 +193,8 @@ class Choice:
     def affords_factors(self, has_some: bool, products: int) -> bool:
         if not (self.system.explicit and self.has_room):
             return self._is_tabulated
-        budget = _NEGLIGIBLE + products * self._prices.step(1)
-        return has_some or not self._prices.undercuts_factors(budget / _COUNTS)
+        budget = _NEGLIGIBLE + products * self.prices.step(1)
+        return has_some or not self.prices.undercuts_factors(budget / _COUNTS)
 
     def iterative(self, values: Array, X: Array) -> Candidate:
         """The one to stay with, where there is no other."""
@@ -216,10 +226,10 @@ class Choice:
 
     @cached_property
     def _fits(self) -> bool:
-        return self._prices.fits(_SHARE)
+        return self.prices.fits(_SHARE)
 
     @cached_property
-    def _prices(self) -> Prices:
+    def prices(self) -> Prices:
         return Prices(self.system)
 
 

@@ -49,6 +49,26 @@ class Dense(Solver):
         getrf, getrs = la.get_lapack_funcs(("getrf", "getrs"), (K,))
         return _Factor(getrs, *getrf(K, overwrite_a=True))
 
+    def definite_factor(self, shift: float) -> Factor | None:
+        K = shifted_array(self._A, self._M, shift, self.system.dtype(shift))
+        if (sign := np.sign(K[0, 0].real)) < 0:
+            np.negative(K, out=K)
+        L, info = la.get_lapack_funcs("potrf", (K,))(K, lower=True, clean=False, overwrite_a=True)
+        return None if info else _Cholesky(L, sign)
+
+
+class _Cholesky(Factor):
+    """sign·K = LLᴴ."""
+
+    def __init__(self, L: Array, sign: float) -> None:
+        self._L, self._sign, self.nbytes, self.negative = L, sign, L.nbytes, len(L) * bool(sign < 0)
+
+    def solve(self, B: Array, trans: Trans = "N") -> Array:
+        if B.shape[1] > 1:
+            return self._sign * la.cho_solve((self._L, True), B, check_finite=False)
+        solve = la.get_blas_funcs("trsv", (self._L,))  # for one column, LAPACK's routine would copy L
+        return self._sign * solve(self._L, solve(self._L, B[:, 0], lower=True), lower=True, trans=2)[:, None]
+
 
 class Banded(Solver):
     name = "banded"

@@ -46,22 +46,25 @@ def forecast(indptr: Array, indices: Array) -> Forecast:
     wide levels and small separators, so for them this errs on the dear side. Without METIS,
     the estimate is raised to that of minimum degree.
     """
-    n, root = len(indptr) - 1, 0
-    queue, level = np.empty((2, n), np.int32)
+    n = len(indptr) - 1
     # Hubs shorten paths, and cost little if left to the end.
     hubs = np.diff(indptr) > 20 + 8 * len(indices) / n
-    for _ in range(2):
-        level[:] = np.where(hubs, 0, -1)
-        root = symbolic.level_widths(indptr, indices, root, queue, level)
+    queue = np.flatnonzero(~hubs).astype(np.int32)
+    for _ in range(2):  # the second search of each component starts where the first ended
+        level = np.where(hubs, 0, -1).astype(np.int32)
+        symbolic.find_levels(indptr, indices, queue[::-1].copy(), queue, level)
     widths = np.bincount(level).astype(float)
-    squares, cubes = (widths**2).sum() / n, (widths**3).sum() / n
-    pieces = max(1.0, len(widths) / (3 * squares))  # a long, thin mesh is a chain of compact ones
-    entries = 4 * len(indices) + 8 * pieces * squares**2
-    work = 30.0 * len(indices) + 6 * pieces * squares * cubes
+    component = np.cumsum(widths == 0)
+    depths, nodes, squares, cubes = (np.bincount(component, widths**power) for power in range(4))
+    squares, cubes = squares / nodes, cubes / nodes  # the width of a typical node's level, and its square
+    pieces = np.maximum(1.0, depths / (3 * squares))  # a long, thin mesh is a chain of compact ones
+    entries = 4 * len(indices) + 8 * float(pieces @ squares**2)
+    work = 30.0 * len(indices) + 6 * float(pieces @ (squares * cubes))
+    is_mesh = widths.max() < _WIDEST_LEVEL * nodes[component[widths.argmax()]]
     if work > _EVEN_WORK and not _has_metis():
         excess = (work / _EVEN_WORK) ** _GROWTH
         entries, work = entries * excess**0.5, work * excess
-    return Forecast(entries, work, bool(widths.max() < _WIDEST_LEVEL * n))
+    return Forecast(entries, work, bool(is_mesh))
 
 
 def fill_reducing_order(system: System, indptr: Array, indices: Array, speed: float) -> Array:

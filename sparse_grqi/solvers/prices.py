@@ -13,7 +13,7 @@ from ..linalg.blocks import strips
 from .base import System
 from .memory import ALWAYS_FITS, free_memory
 from .ordering import Forecast, forecast, symmetric_pattern
-from .supernodal import Supernodal
+from .supernodal import analysis_of
 
 _ANALYSIS = 1e-6, 5e-8  # ordering and analysis: for each unknown, and each entry of A
 _FACTOR = 1.2e-8, 2.5e-11  # a factorisation: for each entry of the factor, and each multiplication
@@ -24,6 +24,12 @@ _PRODUCT = (
     1.3e-9,
 )  # a step of an iteration on a strip: for the call, each unknown and each entry
 _PROJECTION, _SLICE = 1e-9, 32  # a strip against a column, beyond as many as one shift serves
+_BLOCK_SUMS, _BLOCK_RITZ = 1e-8, 3e-7  # two columns of a refinement: for each unknown, and each column more
+_A_SLICE, _STRIP_CALL = 8e-3, 1e-3  # the bookkeeping of a slice, and of a step of block Lanczos
+_COUNTS = 8, 1 / 8  # factorisations of a search in slices: to find the band, and for each mode
+_BASIS_A_MODE, _PRODUCTS_A_MODE = 2.5, 10  # one sequence: its vectors, and its steps if it has no inverse
+_SEQUENCE = 3e-10, 4e-9  # its step: for each entry of the basis, and of the projected matrix
+_INVERSE, _USES = (4e-9, 100), (40, 10)  # its solve, by entries or in steps; how many, and for each mode
 _CUBIC_STEPS = 8  # two steps on a tridiagonal matrix, measured, cost as much as so many of an iteration
 _FULL_ENTRY = 0.3  # a dense entry beside a sparse one
 _BASIS, _PROJECTED = 1.5, 3  # the passes of a step with a basis to keep, or with an M, beside a plain one's
@@ -65,16 +71,43 @@ class Prices:
     def undercuts_factors(self, price: float, spent: float = np.inf, columns: int = 0) -> bool:
         """Whether a price is below that of a factorisation, and of refining so many columns with it.
 
-        The fill is looked into only as far as the answer needs, since that too takes time: no further
-        than the forecast until the price, and what has been ``spent`` on the other way, would pay for that.
+        The forecast can be far off either way. Where it favours factors, the analysis that they need anyway
+        has the last word. Where it does not, a network is analysed once the price, and what has been
+        ``spent`` on the other way, would pay for that.
         """
         if price < self._factorising(self._system.entries, 0.0, columns) and not self._is_condensed:
             return True
-        if price >= self._factorising(*self._forecast[:2], columns):
-            return False
+        if not self.undercuts_forecast(price, columns):
+            return price < self._factorising(*self._analysed, columns)
         if min(price, spent) < _CLOSER_LOOK[self._is_tangled] * self._analysis:
             return True
         return price < self._factorising(*self._fill, columns)
+
+    def undercuts_forecast(self, price: float, columns: int = 0) -> bool:
+        """The same by the forecast alone, for a question on which no factorisation hangs."""
+        return price < self._factorising(*self._forecast[:2], columns)
+
+    def with_inverse(self, k: int) -> float:
+        """k eigenpairs through a user's inverse, which is taken for SuperLU's, or for multigrid if less."""
+        solve = min(_INVERSE[0] * self._forecast.entries, _INVERSE[1] * self.step(1))
+        return (_USES[0] + _USES[1] * k) * solve
+
+    def slices_refine_sooner(self, p: int, width: int) -> bool:
+        """Whether p columns are refined sooner in slices of that width, each with a factor of its own.
+
+        The solves are as many. But each column is kept orthogonal to the blocks of its slice alone.
+        """
+        saved = width * p * (_BLOCK_SUMS * self._system.n + _BLOCK_RITZ * p)
+        return saved > _A_SLICE + self._factor(*self._forecast[:2])
+
+    def slices_search_sooner(self, k: int, inverts: bool) -> bool:
+        """Whether k eigenvalues are found sooner by counts and slices than by one Krylov–Schur sequence."""
+        n, (entries, work, _), basis = self._system.n, self._forecast, _BASIS_A_MODE * k
+        strip = _STRIP_CALL + 2 * _SOLVE[0] * n + _SOLVE[1] * entries  # a slice takes about one for each mode
+        sliced = (_COUNTS[0] + _COUNTS[1] * k) * self._factor(entries, work) + k * strip
+        steps = basis if inverts else _PRODUCTS_A_MODE * k
+        step = (_SOLVE[1] * entries if inverts else self.step(1)) + _SEQUENCE[0] * n * basis
+        return sliced < steps * (step + _SEQUENCE[1] * basis**2)
 
     @property
     def is_mesh(self) -> bool:
@@ -90,14 +123,16 @@ class Prices:
     def _strips(self, columns: int) -> int:
         return strips(columns * (1 if self._system.real else 2))
 
+    def _factor(self, entries: float, work: float) -> float:
+        """LAPACK's panels cost little beside their arithmetic."""
+        return self._copies * (_FACTOR[0] * entries / (4 if self._system.full else 1) + _FACTOR[1] * work)
+
     def _factorising(self, entries: float, work: float, columns: int) -> float:
-        if self._system.full:  # LAPACK's panels cost little beside their arithmetic
-            return self._copies * (_FACTOR[0] * entries / 4 + _FACTOR[1] * work)
         if self._system.sparse and max(self._system.bandwidths) <= 1:  # no factors, and a cubic iteration
             return self._copies * _CUBIC_STEPS * self.step(max(columns, 1))
         sides, factors = (1, max(columns / _SLICE, 1)) if self._system.hermitian else (2, 1)
         solves = sides * _SOLVES * self._strips(columns) * (_SOLVE[0] * self._system.n + _SOLVE[1] * entries)
-        return self._analysis + factors * self._copies * (_FACTOR[0] * entries + _FACTOR[1] * work) + solves
+        return self._analysis + factors * self._factor(entries, work) + solves
 
     @property
     def _is_tangled(self) -> bool:
@@ -127,5 +162,12 @@ class Prices:
         (entries, work, reliable), system = self._forecast, self._system
         if not work or system.entries >= _NETWORK_ROWS[1] * system.n or (reliable and self._is_tangled):
             return entries, work
-        analysis = Supernodal(system).analysis
+        return self._analysed
+
+    @property
+    def _analysed(self) -> tuple[float, float]:
+        """The same from the analysis, if the factors are sparse ones."""
+        if not self._forecast.work or self._system.full:
+            return self._forecast[:2]
+        analysis = analysis_of(self._system)
         return analysis.entries, analysis.work

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...linalg import TINY, Array, blocks
-from ...linalg.small import as_breakdown, enlarged
+from ...linalg.small import as_breakdown, enlarged, few_leading
 from ...problem.pencil import Pencil
 from ...shifted.shifts import Shifted
 from .basis import Basis
@@ -25,9 +25,6 @@ INFINITE = "the iteration reached an infinite eigenvalue"
 _GOOD_START, _SPARSE_BASIS = 1e-2, 50  # below this angle, with n so many times the basis, no ghost forms
 _LONGEST_WAIT = 4  # steps, beyond which a rate predicts nothing
 _CONVERGED = 0.1  # a direction whose residual is this part of the tolerance needs no space of its own
-#: If at most one in so many of the residual's singular values exceed this part of the largest, a cycle works on
-#: those alone. A loose run of ARPACK leaves a residual of rank one, and rounding in the other directions.
-_FEW, _DOMINANT = 3, 1e-4
 _SLOWEST = 16  # a narrow block takes at most so many times the steps of a full one
 _NARROW_STEPS = 3  # blocks that deflation has narrowed may take this many times the budget's steps
 _MARGIN = 10  # on the error of a solve, which is known from one sample
@@ -150,12 +147,12 @@ class Cycle(ABC):
             return Correction(None, before, before)
         # Directions in which the start has converged are deflated. Later ones cannot be judged in advance.
         directions, sizes, _ = la.svd(self.root @ first.tail, full_matrices=False, check_finite=False)
-        tolerance, leading = self._tolerance(before), int((sizes > _DOMINANT * sizes[:1]).sum())
+        tolerance = self._tolerance(before)
         width = int((sizes > _CONVERGED * tolerance).sum())
-        if is_narrow := 0 < leading <= width // _FEW:
-            width, self._left_out = leading, float(sizes[leading])
+        if rank := few_leading(sizes[:width]):
+            width, self._left_out = rank, float(sizes[rank])
         is_sparse = basis.pencil.n > _SPARSE_BASIS * self.budget.steps * self.p
-        basis.local = before < _GOOD_START and is_sparse and not is_narrow
+        basis.local = before < _GOOD_START and is_sparse and not rank
         best = self._expanded(first, before, directions[:, :width], max(tolerance, self._left_out))
         return self._correction(best, before)
 

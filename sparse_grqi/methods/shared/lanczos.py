@@ -64,7 +64,10 @@ def _lanczos(
 
 class _Lanczos(Cycle):
     def _solution(self) -> Solution:
-        (Y, values), p = _hermitian_subspace(self.H, self.p, self.factor.shift.real, self.budget.reach), self.p
+        (Y, values), p = (
+            _hermitian_subspace(self.H, self.p, self.factor.shift.real, self.budget.reach),
+            self.p,
+        )
         tail = self.lead @ Y[-len(self.lead) :] / values
         own, residuals = self._part(Y, tail, values, slice(p)), np.linalg.norm(self.root @ tail, axis=0)
         copies = p + np.flatnonzero(residuals[p:] < SETTLED)

@@ -6,6 +6,7 @@ used. One that has lost a few digits is refined, and SuperLU takes any other shi
 
 from contextlib import suppress
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,14 +35,24 @@ _SAMPLE = 1000  # entries that show most asymmetries, in microseconds
 _STABLE = 1e-9  # the backward error of a trial solve, row by row, beyond which pivoting is needed
 
 
+_analyses: WeakKeyDictionary[System, Analysis] = WeakKeyDictionary()
+
+
+def analysis_of(system: System) -> Analysis:
+    """It is made once, whether a price, a search or a count is the first to ask."""
+    if system not in _analyses:
+        pattern = symmetric_pattern(system)
+        _analyses[system] = Analysis(*pattern, fill_reducing_order(system, *pattern, SPEED))
+    return _analyses[system]
+
+
 class Supernodal(Solver):
     name = "supernodal"
     reusable = True
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        indptr, indices = symmetric_pattern(system)
-        self.analysis = Analysis(indptr, indices, fill_reducing_order(system, indptr, indices, SPEED))
+        self.analysis = analysis_of(system)
         self.cost = 4 + self.analysis.work / (SOLVE_WORK * self.analysis.entries)
         self.nbytes = self.analysis.entries * np.dtype(system.dtype(0.0)).itemsize
         self.has_single = (
