@@ -31,7 +31,7 @@ _STEPS, _ROUNDS = 3, 8  # of inverse iteration; and from flat vectors in the sca
 
 def _unit(X: Array) -> Array:
     """With entries up to 1, so that no square overflows."""
-    return X / np.maximum(np.abs(X).max(axis=0), TINY)
+    return X / np.maximum(blocks.largest(X, 0), TINY)
 
 
 def _inverse_iterates(pencil: Pencil, factor: Shifted, scales: Array | None) -> Array:
@@ -49,7 +49,7 @@ def _gain(V: Array, U: Array, old: Array | None, new: Array | None) -> float:
 
     def log_condition(d: Array | None) -> float:
         sides = over(d, V), times(d, U)
-        return sum(np.log(np.abs(X).max(axis=0) * blocks.column_norms(_unit(X))).mean() for X in sides)
+        return sum(np.log(blocks.largest(X, 0) * blocks.column_norms(_unit(X))).mean() for X in sides)
 
     return float(np.exp(log_condition(old) - log_condition(new)))
 

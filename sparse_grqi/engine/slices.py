@@ -4,6 +4,7 @@ A slice is refined and judged as a problem of its own, on a thread or on an exec
 only at the end, where any two that are not orthogonal are refined again as one.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -102,7 +103,10 @@ def in_slices(run: "Run", X: Array, own: bool) -> Outcome | None:
     if (shifts := run.plan.leading_factors(values, X)) is None:
         return None
     noise = pencil.precision * (pencil.sizes.typical + np.abs(values).max())
-    groups = cuts(values, slice_width(shifts), noise)
+    width = slice_width(shifts)
+    if own:  # seeds need few steps, which repay fewer factorisations
+        width = math.ceil(len(values) / math.ceil(len(values) / (2 * NARROWEST)))
+    groups = cuts(values, width, noise)
     if len(groups) < 2:
         return None
     shifts.retain([])

@@ -8,6 +8,7 @@ thread waits for one that has claimed nothing, so a single thread can do it all,
 A *board* has a cache line for the phase, one for the count of finished pieces, and one for each claim.
 """
 
+import numpy as np
 from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core.typing import Signature
@@ -19,6 +20,10 @@ from .lanes import Context, Kind, Typed, Values, primitive
 LINE = 8  # integers in a cache line
 CLOSED, _BUSY = -1, -2  # in place of a piece: the work is over; another thread has long held the last pieces
 _SPINS = 200_000  # looks at the board, about 0.2 ms, after which that thread may need this one's core
+
+
+def new_board(pieces: int) -> Array:
+    return np.zeros((pieces + 2, LINE), np.int64)
 
 
 def _address(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
@@ -69,6 +74,12 @@ def claim(board: Array, home: int) -> int:
                 return k % pieces
         tried = phase
     return _BUSY
+
+
+@inlined_kernel
+def phase_of(board: Array) -> int:
+    """The number of the phase, for a thread that holds one of its pieces."""
+    return _read(board, 0)
 
 
 @inlined_kernel

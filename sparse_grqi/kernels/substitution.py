@@ -1,7 +1,7 @@
-"""Solves with the supernodal factors of ``panels``, on a few strips of columns or on one column.
+"""Solves with the supernodal factors of ``panels``, on a few strips of columns.
 
 Each kernel does the supernodes in ``spans``, whose rows are ranges, so that two threads can each take half of
-the tree. The work block x is in the elimination order, and is whole strips wide or one column.
+the tree. The work block x is in the elimination order, and is whole strips wide.
 """
 
 from ..linalg import Array
@@ -22,9 +22,7 @@ def gather(spans: Array, column: int, order: Array, starts: Array, B: Array, x: 
     n, p, q = order.size, B.shape[1], x.shape[1]
     for span in range(len(spans)):
         for i in range(starts[spans[span, 0]], starts[spans[span, 1]]):
-            if q == 1:
-                x[i, 0] = at(B, at(order, i)) + x[i, 0] if spans[span, 2] else at(B, at(order, i))
-            for c in range(0, q * (q > 1), width(B)):
+            for c in range(0, q, width(B)):
                 prefetch(B, at(order, min(i + ROWS_AHEAD, n - 1)) * p + column + c)
                 b = load(B, at(order, i) * p + column + c, p - column - c)
                 store(x, i * q + c, q, b + load(x, i * q + c, q) if spans[span, 2] else b)
@@ -36,9 +34,7 @@ def scatter(spans: Array, column: int, order: Array, starts: Array, x: Array, ou
     p, q = out.shape[1], x.shape[1]
     for span in range(len(spans)):
         for i in range(starts[spans[span, 0]], starts[spans[span, 1]]):
-            if q == 1:
-                out[at(order, i), 0] = at(x, i).conjugate()
-            for c in range(0, q * (q > 1), width(x)):
+            for c in range(0, q, width(x)):
                 prefetch(out, at(order, min(i + ROWS_AHEAD, order.size - 1)) * p + column + c)
                 store(out, at(order, i) * p + column + c, p - column - c, conj(load(x, i * q + c, q)))
 
@@ -109,64 +105,3 @@ def backward_strips(spans: Array, layout: Layout, N: Array, x: Array, work: Arra
                             row = (first + j + r) * q + c
                             store(x, row, v, load(x, row, v) - load(work, r * v, v))
                 end = i
-
-
-@kernel_in_any_precision
-def forward_column(spans: Array, layout: Layout, L: Array, inverse: Array, x: Array, _: Array) -> None:
-    """``forward_strips`` for one column, with the vectors along the rows of a panel."""
-    starts, rowptr, rows, offsets = layout
-    v = width(x)
-    for span in range(len(spans)):
-        for s in range(spans[span, 0], spans[span, 1]):
-            first, panel, index = at(starts, s), at(offsets, s), at(rowptr, s)
-            w, height = at(starts, s + 1) - first, at(rowptr, s + 1) - index
-            for r in range(1, w):
-                terms = at(x, first + r)
-                for k in range(r):
-                    terms -= at(L, panel + r * w + k) * at(x, first + k)
-                x[first + r, 0] = terms
-            head, only = load(x, first, w), at(x, first)
-            for r in range(1, height * (w == 1)):  # masked vectors would cost several times the arithmetic
-                x[at(rows, index + r), 0] -= at(L, panel + r) * only
-            for r in range(w, height * (w > 1)):
-                prefetch(L, panel + r * w + AHEAD * v)
-                sums = load(L, panel + r * w, w) * head
-                for k in range(v, w, v):
-                    prefetch(L, panel + r * w + AHEAD * v + k)
-                    sums = madd(load(L, panel + r * w + k, w - k), load(x, first + k, w - k), sums)
-                x[at(rows, index + r), 0] -= total(sums)
-            for k in range(first, first + w):
-                x[k, 0] = (at(inverse, k) * at(x, k)).conjugate()
-
-
-@kernel_in_any_precision
-def backward_column(spans: Array, layout: Layout, N: Array, x: Array, work: Array) -> None:
-    """``backward_strips`` for one column. ``work`` holds a row of a panel, in whole vectors."""
-    starts, rowptr, rows, offsets = layout
-    v = width(x)
-    for span in range(len(spans) - 1, -1, -1):
-        for s in range(spans[span, 1] - 1, spans[span, 0] - 1, -1):
-            first, panel, index = at(starts, s), at(offsets, s), at(rowptr, s)
-            w, height = at(starts, s + 1) - first, at(rowptr, s + 1) - index
-            if w == 1:
-                terms = at(x, first)
-                for r in range(height - 1, 0, -1):
-                    terms -= at(N, panel + r) * at(x, at(rows, index + r))
-                x[first, 0] = terms
-                continue
-            head = zero(x)
-            for k in range(v, w, v):
-                store(work, k, v, head)
-            for r in range(height - 1, 0, -1):
-                known, count = at(x, at(rows, index + r)), min(r, w)
-                if r < w:
-                    store(work, 0, v, head)
-                    known -= at(work, r)
-                    x[first + r, 0] = known
-                prefetch(N, panel + r * w - AHEAD * v)
-                head = madd(known, load(N, panel + r * w, count), head)
-                for k in range(v, count, v):
-                    prefetch(N, panel + r * w - AHEAD * v + k)
-                    store(work, k, v, madd(known, load(N, panel + r * w + k, count - k), load(work, k, v)))
-            store(work, 0, v, head)
-            x[first, 0] -= at(work, 0)

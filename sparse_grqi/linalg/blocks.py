@@ -129,16 +129,16 @@ def sparse_product(matrix: Matrix, X: Array) -> Array:
     return out
 
 
-def _is_by_columns(X: Array, others: int) -> bool:
-    """Whether BLAS should take X as it lies: a copy by rows would cost more than the product."""
-    return X.flags.f_contiguous and not X.flags.c_contiguous and others < X.shape[1]
+def _suits_blas(X: Array, others: int) -> bool:
+    """Whether BLAS should multiply X as it lies: by one column, or by few if a copy by rows costs more."""
+    return others == 1 or (X.flags.f_contiguous and not X.flags.c_contiguous and others < X.shape[1])
 
 
 def gram(X: Array, Y: Array, leading: int | None = None) -> Array:
     """XᴴY, or its ``leading`` rows."""
     if X.size + Y.size < _SMALL:
         return adjoint(X[:, :leading]) @ Y
-    if _is_by_columns(X, Y.shape[1]):
+    if _suits_blas(X, Y.shape[1]):
         parts = over_rows(lambda a, b: adjoint(Y[a:b]) @ X[a:b, :leading], len(X), X.size // 2, True)
         return adjoint(np.sum(parts, axis=0))
 
@@ -162,7 +162,7 @@ def product(X: Array, C: Array, base: Array | None = None, out: Array | None = N
     X or ``base``. Use the value returned.
     """
     if X.size < _SMALL:
-        result = np.ascontiguousarray(X * C if C.ndim == 1 else X @ C)
+        result = np.ascontiguousarray(X * C if C.ndim == 1 or C.size == 1 else X @ C)
         return result if base is None else base + result
     dtype = np.result_type(X, C, float if base is None else base)
     shape = len(X), C.shape[-1]
@@ -170,10 +170,12 @@ def product(X: Array, C: Array, base: Array | None = None, out: Array | None = N
     start = np.empty((0, 0), dtype) if base is None else as_block(base, dtype)
     C = np.array(C, dtype, order="C")
 
-    if C.ndim == 2 and _is_by_columns(X, shape[1]) and result is not X:
+    if C.ndim == 2 and _suits_blas(X, shape[1]):
 
         def rows(a: int, b: int) -> None:
-            np.add(X[a:b] @ C, start[a:b] if start.size else 0, out=result[a:b])
+            np.add(
+                X[a:b] * C if C.size == 1 else X[a:b] @ C, start[a:b] if start.size else 0, out=result[a:b]
+            )
 
         over_rows(rows, len(X), X.size // 2, True)
         return result
@@ -201,6 +203,11 @@ def column_dots(X: Array, Y: Array) -> Array:
         return out
 
     return np.sum(over_rows(part, len(X), X.size), axis=0)
+
+
+def largest(X: Array, axis: int) -> Array:
+    """``abs(X).max(axis)``, which NumPy does slowly on short rows."""
+    return np.abs(X.T, order="C").max(axis=1 - axis)
 
 
 def column_norms(X: Array) -> Array:

@@ -90,7 +90,7 @@ class KrylovSchur:
         work = (n * (2 * new + 4) + 2 * (operator.nnz if is_sparse else 0)) * dtype.itemsize // 16
         end = min(end, new + 1 + int(is_sparse * _AT_A_TIME / work))
         pieces = 1 if work * (end - new) < _SHARED else min(2 << (n // _ROWS // 2).bit_length(), _PIECES)
-        state, board = np.zeros(arnoldi.STATE, np.int64), np.zeros((pieces + 2, phases.LINE), np.int64)
+        state, board = np.zeros(arnoldi.STATE, np.int64), phases.new_board(pieces)
         state[:6] = (
             new,
             end,
@@ -112,8 +112,8 @@ class KrylovSchur:
                 self._made(last, last + 1, None)
         return H[: last + 1 - new]
 
-    def cycles(self, least: int, early: bool = False) -> Iterator[Array]:
-        """The Ritz values after each extension, and at least so many: if ``early``, first just so many.
+    def cycles(self, least: int, first: int = 0) -> Iterator[Array]:
+        """The Ritz values after each extension: at least so many, after a ``first`` look at just so many.
 
         The caller makes room.
         """
@@ -123,7 +123,7 @@ class KrylovSchur:
             steps = int(
                 min(max(steps, self._to_go / 2 if self._to_go < np.inf else 0), _AT_ONCE + self._to_go)
             )
-            self._extend(steps * (self.size > 0 or not early) + max(least - self.size, 0))
+            self._extend(first if first and not self.size else steps + max(least - self.size, 0))
             self.restarts += self.size == self.room
             H = self._H[: self.size, : self.size]
             self._U, self._Q = np.linalg.eigh(H) if self._hermitian else schur(H, "real")

@@ -169,6 +169,17 @@ def with_data(matrix: sp.csr_array, data: Array) -> sp.csr_array:
     return twin
 
 
+def on_one_pattern(*pair: sp.csr_array) -> list[sp.csr_array]:
+    """Two canonical matrices, each with zeros where only the other has an entry."""
+    # Sum flags instead of values, so that nothing cancels and each entry tells where it came from.
+    flags = [with_data(matrix, np.full(matrix.nnz, 1 << k, np.int8)) for k, matrix in enumerate(pair)]
+    union, padded = flags[0] + flags[1], []
+    for k, matrix in enumerate(pair):
+        padded.append(with_data(union, np.zeros(union.nnz, matrix.dtype)))
+        padded[-1].data[(union.data & 1 << k) != 0] = matrix.data
+    return padded
+
+
 def apply(matrix: Matrix | None, X: Array) -> Array:
     """matrix·X as a block; ``None`` is the identity."""
     if matrix is None:

@@ -379,5 +379,8 @@ def in_phases(work: Callable[[int], bool], pieces: int) -> None:
             checkpoint()
             time.sleep(0)
 
-    threads = min(_team.size, pieces)
-    spread(stay, range(threads), blas=False)
+    if (threads := min(_team.size, pieces)) == 1:
+        checkpoint()
+        stay(0)
+    else:
+        spread(stay, range(threads), blas=False)

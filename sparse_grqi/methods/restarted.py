@@ -190,7 +190,7 @@ class Restarted(Method):
             return side.X, side.values
         solver, tally = self.shifts.solver, self.shifts.tally
         assert isinstance(solver, Krylov)
-        solver.trial.begin()
+        solver.trial.begin((1.0 if side is None else side.errors.max()) / (_BELOW * self.goal.angle))
 
         def spend(products: int, excess: float) -> None:
             tally.add(0, products)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from ..linalg import Array, Matrix, matrices
+from ..linalg import Array, Matrix, blocks, matrices
 from ..linalg.matrices import with_data
 from ..linalg.sizes import Squares
 
@@ -215,7 +215,7 @@ def from_vectors(V: Array, W: Array, images: tuple[Array, Array] | None) -> Scal
     With the ``images`` MV and MᴴW, the columns get √(|v|/|Mᴴw|) and the rows √(|w|/|Mv|); unknowns without
     mass follow the others. Entries cannot show this scale: convection makes vectors grow cell by cell.
     """
-    v, w, *masses = (np.abs(X / np.abs(X).max(axis=0)).max(axis=1) for X in (V, W, *(images or ())))
+    v, w, *masses = (blocks.largest(X / blocks.largest(X, 0), 1) for X in (V, W, *(images or ())))
     squares = _ratio(np.maximum(v, 2 * _UNDERFLOW), np.maximum(w, 2 * _UNDERFLOW))
     if not masses:
         return _as_scales(None, squares)

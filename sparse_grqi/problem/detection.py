@@ -84,7 +84,8 @@ def _stated(structure: EHermitian | ESkewHermitian, n: int) -> Symmetry:
         raise ValueError(f"E has shape {E.shape}, but must have the shape of A, {(n, n)}")
     for parity in (1, -1):
         allowed = tolerance(matrices.rounding_unit(structure.E), 0.0)
-        if (exact := _symmetrised(E, parity, allowed, Scaling())) is not None:
+        if (both := _symmetrised(E, parity, allowed, Scaling())) is not None:
+            exact = matrices.as_matrix(both[1], "E")
             break
     else:
         raise ValueError("E must be Hermitian or skew-Hermitian (E = ±Eᴴ), and is neither")
@@ -161,14 +162,13 @@ def _conforming(
             sp.csr_array(turned - parity * matrices.conjugate_transpose(turned)), allowed.own * sizes
         )
         return Conformed(matrix) if holds else None
-    if (exact := _symmetrised(turned, parity, allowed, congruence)) is turned:
-        return Conformed(matrix)
-    if exact is None:
+    if (both := _symmetrised(turned, parity, allowed, congruence)) is None:
         return None
-    given, mean = (congruence.matrix(one, 1.0) for one in (turned, exact))
-    rounding, _ = evident_rounding(given, mean, allowed.unit)
-    exact = exact if E is None else matrices.as_matrix(symmetry.inverse @ exact, "A")
-    return Conformed(exact, _difference(matrix, exact), rounding=rounding)
+    if (mean := both[1]) is turned:
+        return Conformed(matrix)
+    rounding, _ = evident_rounding(*(congruence.matrix(one, 1.0) for one in both), allowed.unit)
+    exact = matrices.as_matrix(mean if E is None else symmetry.inverse @ mean, "A")
+    return Conformed(exact, _difference(*(both if E is None else (matrix, exact))), rounding=rounding)
 
 
 def _difference(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
@@ -249,24 +249,26 @@ def _implied_adjoint(matrix: Matrix, symmetry: Symmetry, sign: int, X: Array) ->
     return sign * symmetry.parity * matrices.apply(symmetry.E, image)
 
 
-def _symmetrised(matrix: Matrix, sign: int, allowed: Tolerance, congruence: Scaling) -> Matrix | None:
-    """The matrix itself if it equals sign times its adjoint, their mean if nearly so, or None."""
-    if not matrix.nnz:
-        return matrix
+def _symmetrised(
+    matrix: Matrix, sign: int, allowed: Tolerance, congruence: Scaling
+) -> tuple[Matrix, Matrix] | None:
+    """The matrix and its mean with sign times its adjoint, on one pattern; None if they differ by too much.
+
+    The mean is the matrix itself if that has the symmetry exactly.
+    """
     other = matrices.conjugate_transpose(matrix)
     other = other if sign > 0 else -other
     if all(map(np.array_equal, blocks.triple(matrix), blocks.triple(other))):
-        return matrix
-    if same := all(map(np.array_equal, blocks.triple(matrix)[:2], blocks.triple(other)[:2])):
-        data = 0.5 * matrix.data + 0.5 * other.data
-        mean, defect = (matrices.with_data(matrix, part) for part in (data, matrix.data - other.data))
-    if not (same and data.all()):
-        mean, defect = matrices.as_matrix(0.5 * matrix + 0.5 * other, "A"), matrix - other
+        return matrix, matrix
+    if not all(map(np.array_equal, blocks.triple(matrix)[:2], blocks.triple(other)[:2])):
+        matrix, other = matrices.on_one_pattern(matrix, other)
+    mean = matrices.with_data(matrix, 0.5 * matrix.data + 0.5 * other.data)
+    defect = matrices.with_data(matrix, matrix.data - other.data)
     scaled = congruence.matrix(mean, 1.0)
     limits = allowed.own * row_sizes(scaled, True)
     if allowed.typical:  # off the diagonal, where penalties are not
         limits += allowed.typical * np.median(matrices.column_sums(_off_diagonal(scaled)))
-    return mean if _is_within(congruence.matrix(defect, 1.0), limits) else None
+    return (matrix, mean) if _is_within(congruence.matrix(defect, 1.0), limits) else None
 
 
 def _off_diagonal(matrix: sp.csr_array) -> sp.csr_array:
@@ -276,13 +278,17 @@ def _off_diagonal(matrix: sp.csr_array) -> sp.csr_array:
 
 def _may_be_symmetric(matrix: sp.csr_array, E: Matrix, sign: int, allowed: Tolerance) -> bool:
     """A look at a sample of the entries of E times the matrix, which turns most away without a transpose."""
-    E = sp.eye_array(matrix.shape[0], format="csr") if E is None else E
+
+    def turned(rows: Array) -> sp.csr_array:
+        return matrix[rows] if E is None else E[rows] @ matrix
+
     rows = np.linspace(0, matrix.shape[0] - 1, _SAMPLE).astype(int)
-    sample = (E[rows] @ matrix).tocoo()
+    sample = turned(rows).tocoo()
     some = slice(None, None, 1 + sample.nnz // _SAMPLE)
-    mirrored = (E[sample.col[some]] @ matrix)[np.arange(len(sample.col[some])), rows[sample.row[some]]]
+    mirrored = turned(sample.col[some])[np.arange(len(sample.col[some])), rows[sample.row[some]]]
     defects = np.abs(sample.data[some] - sign * mirrored.conj())
-    return bool(defects.max(initial=0) <= _CLEARLY * allowed.own * abs(E).max() * np.abs(matrix.data).max())
+    size = np.abs(matrix.data).max() * (1 if E is None else np.abs(E.data).max())
+    return bool(defects.max(initial=0) <= _CLEARLY * allowed.own * size)
 
 
 def _is_within(defect: sp.csr_array, limits: Array) -> bool:

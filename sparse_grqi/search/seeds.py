@@ -28,8 +28,9 @@ NEAR_ZERO = 1e-2  # without a shift, a value near zero is converged relative to 
 _ROOM, _RESTARTS = 20, 300  # SciPy's least ncv, and the restarts after which more room helps more
 #: An ‖F‖ this much larger than a wanted eigenvalue of F leaves it too few digits, for a real spectrum and for
 #: others. The pole then moves, at most so many times, by this part of the way to that eigenvalue.
-_DROWNING, _MOVES, _ASIDE = {True: 1e9, False: 1e5}, 3, {True: 1e-4, False: 0.4}
+_DROWNING, _MOVES, _ASIDE = {True: 1e9, False: 1e5}, 3, {True: 1e-2, False: 0.4}
 _SPOILT = 1e-10  # a seed with larger errors costs more to correct than to find again at a better shift
+_GLANCE = 8  # steps that show a pole on an eigenvalue of a real spectrum, before many more are wasted
 _SPARE = 3  # vectors that a cycle needs beside those that it keeps
 _TRUSTING = 30  # after so many restarts, a value is doubted by its residual, or ties would never settle
 _SORTING = 4  # restarts after which values that have not converged are taken for scattered copies
@@ -166,17 +167,14 @@ class Seeds:
         )
         space = self.space(transform, v0, np.empty((self.pencil.n, 0)), 2 * room + _ROOM if patient else room)
         pole, restarts = transform.pole, patient or min(maxiter or _RESTARTS, _RESTARTS)
-        for values in space.cycles(k, early=bool(moves) and pole is not None and not self.is_real):
+        first = (min(k, _GLANCE) if self.is_real else k) * (bool(moves) and pole is not None)
+        for values in space.cycles(k, first):
             merits, sizes = self.merits(wanted, transform, values), np.abs(values)
             doubted = space.restarts > _TRUSTING and not self.is_real
             best = np.argsort(
                 abs(wanted.weight) * space.residuals - merits if doubted else -merits, kind="stable"
             )[:k]
-            seen = (
-                best
-                if self.is_real or space.size > k
-                else best[space.residuals[best] <= NEAR_ZERO * sizes[best]]
-            )
+            seen = best if space.size > k else best[space.residuals[best] <= NEAR_ZERO * sizes[best]]
             least = max(sizes[seen].min(initial=sizes.max()), EPS * sizes.max())
             # Beside a Jordan block, ‖F‖ grows as the square of its largest eigenvalue.
             ratio = min(space.norm / least, (sizes.max() / least) ** 2)
@@ -185,6 +183,8 @@ class Seeds:
                 step = min(_ASIDE[self.is_real] / least, self.pencil.sizes.typical)
                 self._move(max(step, FLOOR * abs(pole)))
                 return self._seed(wanted, tol, patient, moves - 1)
+            if space.size < k:
+                continue
             # Values need only be known to the rounding of A, which scatters copies at a pole.
             scatter = EXACT * self.pencil.sizes.typical * (space.restarts > _SORTING and pole is not None)
             if self.is_real:

@@ -26,7 +26,7 @@ from .windows import Windows
 
 _SMALL, _QUICK, _DENSE = 64, 500, 2000  # orders at which LAPACK beats a search, a failed one, and seconds
 _LOOSE = 1e-5  # the residual of a Hermitian seed: its values have ten digits, which is enough to rank them
-_INVERTED = 1e-11  # with factors, these digits cost the search a few solves and the refinement a few blocks
+_INVERTED = 1e-13  # with factors, these digits cost the search a few solves and the refinement a few blocks
 _FINAL = 4 * EPS  # by products, the search is the quickest way to the last digits too
 _TIGHT = 1e-14  # the last resort, for seeds that led the refinement astray
 _PATIENT = 0.25, 10  # restarts for each row: as long as LAPACK takes, and as long as SciPy waits

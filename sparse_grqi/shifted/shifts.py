@@ -142,10 +142,10 @@ class Shifts:
 
     def at_an_end(self, shift: complex) -> Shifted:
         """``at``, for a shift that may lie beyond a Hermitian spectrum. The factor then counts for it too."""
-        may_be_definite = self.problem.pencil.definite and isinstance(shift, float) and not self.kept
+        may_be_definite = self.problem.pencil.definite and not (shift.imag or self.kept)
         if may_be_definite and (factor := self.solver.definite_factor(shift.real)):
             self.tally.add(1, 0)
-            self.keep(Shifted(shift, partial(solve_with, factor, self.problem.pencil.dtype(shift)), factor))
+            self.keep(self._entered(shift, factor))
         return self.at(shift)
 
     def keep(self, made: Shifted, among: list[Shifted] | None = None) -> None:
@@ -238,6 +238,12 @@ class Shifts:
 
         return Shifted(symmetry.mirror(known.shift), solve)
 
+    def _entered(self, shift: complex, factor: Factor) -> Shifted:
+        pencil = self.problem.pencil
+        if factor.negative in (0, pencil.n) and factor.error is not None:
+            self.definite.append((shift.real, factor.negative, factor.error))
+        return Shifted(shift, partial(solve_with, factor, pencil.dtype(shift)), factor)
+
     def _factor(self, shift: complex, noise: float, rough: bool) -> Shifted:
         pencil = self.problem.pencil
         if rough and isinstance(shift, float) and (single := self.solver.rough_factor(shift)):
@@ -262,9 +268,7 @@ class Shifts:
                 if not recovers and is_suspect(pencil, solve, shift + nudge):
                     require_regular(pencil, self.solver)
                 self.is_regular = True
-            if factor.negative in (0, pencil.n) and factor.error is not None:
-                self.definite.append(((shift + nudge).real, factor.negative, factor.error))
-            return Shifted(shift + nudge, solve, factor)
+            return self._entered(shift + nudge, factor)
         if pencil.M is not None and self.solver.direct:
             require_regular(pencil, self.solver)
         raise Breakdown(f"the solver found A − σM singular at every shift near {shift * pencil.scaling.unit}")

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..linalg import EPS, Array, Matrix, Trans, blocks
 from ..linalg.full import Full
-from ..linalg.matrices import has_entries, is_real, with_data
+from ..linalg.matrices import has_entries, is_real, on_one_pattern, with_data
 from ..linalg.sizes import Sizes
 
 if TYPE_CHECKING:
@@ -64,14 +64,10 @@ class System:
         A, M = self.A.tocsr(), sp.eye_array(self.n, format="csr") if self.M is None else self.M.tocsr()
         if np.array_equal(A.indptr, M.indptr) and np.array_equal(A.indices, M.indices) and A.diagonal().all():
             return Pattern(A.indptr.copy(), A.indices.copy(), A.data, M.data)
-        # Sum flags instead of values, so that nothing cancels and each entry tells where it came from.
-        union = _flags(A, 1) + _flags(M, 2)
-        if self.M is not None and not M.diagonal().all():
-            union += _flags(sp.eye_array(self.n, format="csr"), 4)
-        a, m = np.zeros(union.nnz, A.dtype), np.zeros(union.nnz, M.dtype)
-        a[(union.data & 1).view(bool)] = A.data
-        m[(union.data & 2) != 0] = M.data
-        return Pattern(union.indptr, union.indices, a, m)
+        if not M.diagonal().all():
+            M = on_one_pattern(M, sp.eye_array(self.n, format="csr"))[0]
+        A, M = on_one_pattern(A, M)
+        return Pattern(A.indptr, A.indices, A.data, M.data)
 
     @cached_property
     def bandwidths(self) -> tuple[int, int]:
@@ -98,10 +94,6 @@ class System:
 
     def dtype(self, shift: complex) -> type[np.inexact]:
         return np.float64 if self.real and not isinstance(shift, complex) else np.complex128
-
-
-def _flags(matrix: Matrix, flag: int) -> Matrix:
-    return with_data(matrix, np.full(matrix.nnz, flag, np.int8))
 
 
 class Factor(ABC):

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ..errors import SingularShift
 from ..kernels.triangular import solve_bands
-from ..linalg import Array, Matrix, Trans, blocks
+from ..linalg import SETTLED, Array, Matrix, Trans, blocks, random_block
 from ..linalg.full import Full
 from ..linalg.matrices import apply
 from .base import Factor, Solver, System
@@ -54,7 +54,12 @@ class Dense(Solver):
         if (sign := np.sign(K[0, 0].real)) < 0:
             np.negative(K, out=K)
         L, info = la.get_lapack_funcs("potrf", (K,))(K, lower=True, clean=False, overwrite_a=True)
-        return None if info else _Cholesky(L, sign)
+        if info:
+            return None
+        factor, x = _Cholesky(L, sign), blocks.as_block(random_block(len(L), 1), L.dtype)
+        image = apply(self._A, x) - shift * apply(self._M, x)
+        factor.error = float(np.linalg.norm(factor.solve(image) - x) / np.linalg.norm(x))
+        return factor if factor.error < SETTLED else None  # or the matrix may be singular
 
 
 class _Cholesky(Factor):

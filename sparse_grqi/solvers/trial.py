@@ -26,9 +26,9 @@ class Trial:
         self._price, self._is_worth = price, is_worth
         self._spent, self._course, self.is_lost = 0.0, [(0.0, np.inf)], False
 
-    def begin(self) -> None:
-        """A new solve, whose rate is its own."""
-        self._course = [(self._spent, np.inf)]
+    def begin(self, excess: float = np.inf) -> None:
+        """A new solve, whose rate is its own, with a residual that is so many times its goal."""
+        self._course = [(self._spent, float(np.log(max(excess, 1.0))))]
 
     def spend(self, columns: int, steps: int = 1, excess: float | None = None) -> None:
         """Enter some steps, after which the residual is ``excess`` times its goal, if that is known."""
@@ -42,7 +42,7 @@ class Trial:
         """The price of the rest of the solve, at the rate of the later half of it so far."""
         left = min(float(np.log(max(excess, 1.0))), self._course[-1][1])
         self._course.append((self._spent, left))
-        then, before = self._course[len(self._course) // 2]
+        then, before = self._course[(len(self._course) - 1) // 2]
         most = _FORESIGHT * (self._spent - self._course[0][0])
         return (
             min(left * (self._spent - then) / (before - left), most) if before > left else most * bool(left)

@@ -27,8 +27,8 @@ from .factor import PanelFactor
 
 SPEED = 4e10  # multiplications a second, against which the search for an ordering is weighed
 _TRIFLING, _A_ROW = 3e5, 300  # multiplications as dear as the bookkeeping of a Lanczos step; and of a row
-_DENSE = 200  # multiplications an entry, from which arithmetic is most of a factorisation's time
-_STREAMED = 120  # entries a row: reading a fuller factor takes a search longer than its wider basis does
+_DENSE = 350  # multiplications an entry, from which arithmetic is most of a factorisation's time
+_STREAMED = 300  # entries a row: reading a fuller factor takes a search longer than its wider basis does
 _ROUGH = 2e-3  # solves with a larger error need more cycles than single precision saves
 _LOW = 0.01  # of the typical size: at a higher shift, small pivots mostly make the error that large
 _SAMPLE = 1000  # entries that show most asymmetries, in microseconds

@@ -6,16 +6,11 @@ import numpy as np
 
 from ...kernels import panels
 from ...kernels.blas import blas_for
-from ...kernels.substitution import (
-    backward_column,
-    backward_strips,
-    forward_column,
-    forward_strips,
-    gather,
-    scatter,
-)
+from ...kernels.column import solve_column
+from ...kernels.phases import new_board
+from ...kernels.substitution import backward_strips, forward_strips, gather, scatter
 from ...linalg import Array, Trans, blocks
-from ...linalg.threads import serial_blas, spread, wait_for
+from ...linalg.threads import in_phases, serial_blas, spread, wait_for
 from ..base import Factor
 from ..superlu import reciprocals
 from .analysis import Analysis
@@ -51,21 +46,26 @@ class PanelFactor(Factor):
         B = B if self._dtype == np.float32 else blocks.as_block(B, self._dtype)
         order, layout, out = self._analysis.graph[2], self._analysis.layout, blocks.aligned(B.shape, B.dtype)
         (n, p), lanes = B.shape, blocks.strip_width(B.dtype)
-        forward, backward = (forward_column, backward_column) if p == 1 else (forward_strips, backward_strips)
+        if p == 1:
+            halves, board = tree.halves or [tree.top[:0]] * 2, new_board(pieces := len(tree.halves) or 1)
+            operands = (*halves, tree.top), tree.shared, order, layout, (*sides[0], sides[-1][0]), self._plain
+            vectors = B.ravel(), np.empty((pieces, n + panels.WIDEST), B.dtype), out.ravel()
+            in_phases(lambda home: solve_column(home, board, *operands, *vectors), pieces)
+            return out
         at_once = lanes * (_STRIPS if tree.halves else 1)
 
         def some(column: int) -> None:
             # Each half of the tree has a block to itself, with its own copy of the rows of the top.
-            q = 1 if p == 1 else min(at_once, lanes * -((column - p) // lanes))
+            q = min(at_once, lanes * -((column - p) // lanes))
             x = [blocks.aligned((n, q), B.dtype) for _ in range(len(tree.halves) or 1)]
-            work = blocks.aligned((len(x), panels.WIDEST, max(q, lanes)), B.dtype)
+            work = blocks.aligned((len(x), panels.WIDEST, q), B.dtype)
 
             def up(spans: Array, k: int) -> None:
                 gather(spans, column, order, layout[0], B, x[k])
-                forward(spans, layout, *sides[0], x[k], work[k])
+                forward_strips(spans, layout, *sides[0], x[k], work[k])
 
             def down(spans: Array, k: int) -> None:
-                backward(spans, layout, sides[-1][0], x[k], work[k])
+                backward_strips(spans, layout, sides[-1][0], x[k], work[k])
                 scatter(spans, column, order, layout[0], x[k], out)
 
             if tree.halves:
