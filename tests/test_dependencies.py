@@ -56,7 +56,7 @@ def test_nested_dissection_beats_minimum_degree_on_a_cube(monkeypatch):
     system = System(sg.gallery.laplacian((20, 20, 20)), None, hermitian=True)
     dissected = Supernodal(system).analysis.work
     monkeypatch.setitem(sys.modules, "pymetis", None)
-    assert dissected < Supernodal(system).analysis.work
+    assert dissected < Supernodal(System(system.A, None, hermitian=True)).analysis.work
 
 
 @pytest.mark.parametrize("pymetis", [None, SimpleNamespace()], ids=["absent", "too old"])

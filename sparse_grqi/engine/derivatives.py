@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg import EPS, FIRST_ORDER, SETTLED, Array, Matrix, blocks, matrices
+from ..linalg import CLEAR, EPS, FIRST_ORDER, SETTLED, Array, Matrix, blocks, matrices
 from ..linalg.scaling import over
 from ..linalg.small import least_singular_value
 from ..result import Result
@@ -144,7 +144,11 @@ class Derivatives:
             least_singular_value(X[:, g] / np.linalg.norm(X[:, g], axis=0)) < _PARALLEL
             for g in overlapping(self._w, radii)
         )
-        if is_parallel or not np.isfinite(radii).all():
+        is_half = (self._terms.cancellation > 1 / FIRST_ORDER) & (
+            self._terms.moves > CLEAR * result.error_bounds
+        )
+        is_half &= result.error_bounds > FIRST_ORDER * abs(self._w)  # its other half is not in the result
+        if is_parallel or is_half.any() or not np.isfinite(radii).all():
             raise ValueError(
                 "the result is defective: an eigenvalue lacks eigenvectors, and has no derivative"
             )

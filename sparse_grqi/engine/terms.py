@@ -29,7 +29,10 @@ class Terms:
         assert result.left_eigenvectors is not None
         (self._w, self._V), self._W = result, result.left_eigenvectors
         self._given, self._is_polynomial = given, result._is_polynomial
-        sizes, units = self._sizes(), np.array([matrices.rounding_unit(term) for term in given])
+        terms, units = self._sizes(), np.array([matrices.rounding_unit(term) for term in given])
+        sizes = terms * abs(self._w) ** np.arange(len(terms))[:, None]
+        #: By what factor the sum wᴴP′(λ)v = 1 cancels. For one vector of a Jordan block it would be 0.
+        self.cancellation = sum(j * abs(self._w) ** (j - 1) * term for j, term in enumerate(terms) if j)
         #: The spacing of numbers in the coarsest precision among the terms.
         self.unit = float(units.max())
         #: How far the roundings of the entries can move each λ: in their own precision, and in double.
@@ -58,16 +61,16 @@ class Terms:
             raise ValueError("the result is not of this A and M, whose eigenvalues differ: refine it")
 
     def _sizes(self) -> Array:
-        """|λ|ʲ|w|ᵀ|Aⱼ||v|, in row j. Without sparse entries, |Aⱼ||v| is estimated by products."""
+        """|w|ᵀ|Aⱼ||v|, in row j. Without sparse entries, |Aⱼ||v| is estimated by products."""
         V, W, rows = abs(self._V), abs(self._W), []
-        for j, given in enumerate(self._given):
+        for given in self._given:
             matrix = None if given is None else matrices.as_matrix(given, "A")
             if matrix is None or sp.issparse(matrix):
                 image = matrices.apply(None if matrix is None else abs(matrix), V)
             else:
                 signs = matrices.probes(len(V), _SAMPLES).T[:, :, None]
                 image = np.sum([abs(matrices.apply(matrix, V * sign)) for sign in signs], axis=0)
-            rows.append(abs(self._w) ** j * blocks.column_dots(W, image))
+            rows.append(blocks.column_dots(W, image))
         return np.array(rows)
 
     def _images(self, terms: Sequence[Matrix | None]) -> Iterator[Array]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from . import EPS, LEVEL, Array, Matrix, blocks, matrices
+from . import EPS, LEVEL, TINY, Array, Matrix, blocks, matrices
 from .full import Full
 from .matrices import SparsePlusLowRank, with_data
 
@@ -66,7 +66,7 @@ def row_sizes(matrix: Matrix, hermitian: bool) -> Array:
         return sums
     entries = entries if hermitian else sp.csr_array(entries.maximum(entries.T))
     diagonal = entries.diagonal()
-    left = entries.data / np.maximum(diagonal[entries.indices], entries.data)
+    left = entries.data / np.maximum(np.maximum(diagonal[entries.indices], entries.data), TINY)
     floors = np.minimum(sums, diagonal.min(where=diagonal > 0, initial=np.inf))  # for rows with nothing else
     return np.maximum(with_data(entries, entries.data * left) @ ones, floors)
 

@@ -11,7 +11,20 @@ from ..accuracy.partners import with_partners
 from ..engine.rebalance import require_balance
 from ..engine.run import Run
 from ..errors import Breakdown, OverLimit, SingularShift
-from ..linalg import BESIDE, CLEAR, EPS, EXACT, FLOOR, VANISHING, Array, Map, Matrix, blocks, random_block
+from ..linalg import (
+    BESIDE,
+    CLEAR,
+    EPS,
+    EXACT,
+    FIRST_ORDER,
+    FLOOR,
+    VANISHING,
+    Array,
+    Map,
+    Matrix,
+    blocks,
+    random_block,
+)
 from ..linalg.krylov import KrylovSchur
 from ..linalg.matrices import has_entries
 from ..linalg.small import schur_values
@@ -102,13 +115,34 @@ class Seeds:
         if self.plan.route.factor is not None and self.plan.route.found is None:
             return self.inverted(self.plan.route.factor.shift)
         if self.wanted.shift is not None:
-            return self.inverted(self.wanted.shift + self._hints.aside * (self.wanted.part is None))
+            if (
+                first := self.inverted(self._first_pole)
+            ).pole == self._first_pole or not self._may_be_defective:
+                return first
+            # Within rounding of a Jordan block, F's norm would hide how far away the other eigenvalues are.
+            self.forget()
+            return self.inverted(self._first_pole - FIRST_ORDER * pencil.sizes.typical)
         if (inverse := self._mass_inverse()) is None:
             return None
         matrix = pencil.A if pencil.M is None and sp.issparse(pencil.A) else None
         return Transform(
             lambda X: inverse(pencil.times_A(X)), None, pencil.dtype(0.0), self._is_hermitian, matrix
         )
+
+    @property
+    def has_hit(self) -> bool:
+        """Whether the factorisation at the shift met a zero pivot."""
+        assert self.transform is not None
+        return self.transform.pole is not None and self.transform.pole != self._first_pole
+
+    @property
+    def _may_be_defective(self) -> bool:
+        return self.plan.is_direct and not self.pencil.definite
+
+    @property
+    def _first_pole(self) -> complex:
+        assert self.wanted.shift is not None
+        return self.wanted.shift + self._hints.aside * (self.wanted.part is None)
 
     def forget(self) -> None:
         """Free the factors of the search."""

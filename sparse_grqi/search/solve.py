@@ -190,7 +190,8 @@ class Search:
             if not self._will_count and n > _DENSE:
                 raise ValueError("M is singular, so M⁻¹A does not exist: give a sigma near the values wanted")
             return None if self._will_count else self._dense()
-        if self._plan.route.factor is None:
+        # A pole that fell on an eigenvalue sees only that one, and is balanced once it has moved away.
+        if self._plan.route.factor is None and not seeds.has_hit:
             require_balance(self._plan, seeds.transform.pole)
         if self._wanted.shift is None:
             loose = _FINAL

@@ -246,6 +246,7 @@ class Shifts:
 
     def _factor(self, shift: complex, noise: float, rough: bool) -> Shifted:
         pencil = self.problem.pencil
+        rough &= self.solver.prefers_rough
         if rough and isinstance(shift, float) and (single := self.solver.rough_factor(shift)):
             self.tally.add(1, 0)
             self.is_regular = True  # or no solve could have had a digit

@@ -140,6 +140,8 @@ class Solver(ABC):
     solves_each = False
     #: True if a search should solve with a strip of columns, as that costs little more than one.
     prefers_blocks = False
+    #: True if searches and refinements should try ``rough_factor`` first.
+    prefers_rough = False
     #: False if a zero pivot is replaced, so that ``factor`` never raises ``SingularShift``.
     notices_singular = True
     #: The only shift that it can solve at, if it stands for a user's inverse.

@@ -19,7 +19,7 @@ from .terms import Linearisation, Terms
 class CompanionChoice(Choice):
     """What the user asked for applies to P(σ). However that is solved, the methods take it for direct."""
 
-    def for_refining(self, values: Array, X: Array) -> Iterator[Candidate]:
+    def for_refining(self, values: Array, X: Array, is_sequence: bool = False) -> Iterator[Candidate]:
         yield self.direct()
 
     def for_searching(self, shift: complex) -> Candidate:

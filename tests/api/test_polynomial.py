@@ -29,7 +29,9 @@ def assert_sound(result, P, limit=5e-15):
     assert result.converged
     right, left = backward_errors(terms, w, V), backward_errors([A.conj().T for A in terms], w.conj(), W)
     assert max(right.max(), left.max(), result.backward_errors.max()) <= limit
-    assert_allclose(result.backward_errors, np.maximum(right, left), atol=4e-16)
+    assert_allclose(
+        result.backward_errors, np.maximum(right, left), atol=4 * np.finfo(float).eps
+    )  # V is rescaled
     assert_allclose(la.norm(V, axis=0), 1, rtol=1e-14)
     terms = abs(W * derivative([abs(A) for A in terms], abs(w), abs(V))).sum(axis=0)
     assert (abs((W.conj() * derivative(P.coefficients, w, V)).sum(axis=0) - 1) < 1e-12 * terms).all()

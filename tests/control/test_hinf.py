@@ -235,7 +235,7 @@ def test_refined_eigenpairs_give_crossings_and_slopes(monkeypatch):
     monkeypatch.setattr(levels, "_crossing", lambda *args: found.append(crossing(*args)) or found[-1])
     A, B, C = resonance(0.3)
     sg.hinf_norm(A, B, C, 0.5)
-    point, system = found[0], (A, B[:, None], C[None], 0.5)
+    point, system = next(filter(None, found)), (A, B[:, None], C[None], 0.5)
     assert gain(point.frequency, *system) == pytest.approx(point.gain, rel=1e-9)
     below, above = (gain(point.frequency + step, *system) for step in (-1e-6, 1e-6))
     assert point.slope == pytest.approx((above - below) / 2e-6, rel=1e-5)

@@ -270,13 +270,14 @@ def test_levels_are_distances():
     for pattern in patterns():
         n, graph = len(pattern), sp.csr_array(pattern)
         queue, level = np.full((2, n), -1, np.int32)
-        far = symbolic.level_widths(graph.indptr, graph.indices, n // 2, queue, level)
-        distances = shortest_path(graph, unweighted=True, indices=n // 2)
-        reached, part = np.isfinite(distances), connected_components(graph)[1]
-        assert_array_equal(level[reached], distances[reached])
-        assert (level[~reached] > level[reached].max()).all()
-        assert (part == part[far]).sum() == np.bincount(part).max()
-        assert level[far] == level[part == part[far]].max()
+        seeds, part = np.roll(np.arange(n, dtype=np.int32), -(n // 2)), connected_components(graph)[1]
+        symbolic.find_levels(graph.indptr, graph.indices, seeds, queue, level)
+        assert_array_equal(np.sort(queue), np.arange(n))
+        depth = 0
+        for root in seeds[np.sort(np.unique(part[seeds], return_index=True)[1])]:
+            own = part == part[root]
+            assert_array_equal(level[own], depth + shortest_path(graph, unweighted=True, indices=root)[own])
+            depth = level[own].max() + 2
 
 
 def misaligned(X):

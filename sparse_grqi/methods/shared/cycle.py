@@ -149,7 +149,8 @@ class Cycle(ABC):
         directions, sizes, _ = la.svd(self.root @ first.tail, full_matrices=False, check_finite=False)
         tolerance = self._tolerance(before)
         width = int((sizes > _CONVERGED * tolerance).sum())
-        if rank := few_leading(sizes[:width]):
+        # Far from normality, the directions that are left out could grow to outweigh the others.
+        if rank := few_leading(sizes[:width]) * basis.pencil.definite:
             width, self._left_out = rank, float(sizes[rank])
         is_sparse = basis.pencil.n > _SPARSE_BASIS * self.budget.steps * self.p
         basis.local = before < _GOOD_START and is_sparse and not rank

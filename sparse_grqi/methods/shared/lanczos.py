@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...accuracy.side import Side
-from ...linalg import COPIES, LAST_DIGIT, LEVEL, SETTLED, SINGLE, Array, blocks
+from ...linalg import CLEAR, COPIES, LAST_DIGIT, LEVEL, SETTLED, SINGLE, Array, blocks
 from ...linalg.small import clusters, distances, overlap_order, phases
 from ...problem.prepare import Problem
 from ...shifted.shifts import Shifted
@@ -45,6 +45,11 @@ class SharedLanczos(Shared):
 
 
 class _RitzSpectrum(Spectrum):
+    def doubt(self, members: Array) -> float:
+        """A Ritz value is off by at least about the square of its backward error."""
+        side = self.side
+        return max(self.noise(members), CLEAR * float((side.errors**2 * side.sizes)[members].max()))
+
     def _by_size(self, members: Array) -> list[Array]:
         """If M is ill conditioned, the rounding errors of large values would outweigh the small ones."""
         large = np.abs(self.values[members]) > LEVEL**0.5 * self.side.sizes[members].min()

@@ -27,7 +27,8 @@ from .factor import PanelFactor
 
 SPEED = 4e10  # multiplications a second, against which the search for an ordering is weighed
 _TRIFLING, _A_ROW = 3e5, 300  # multiplications as dear as the bookkeeping of a Lanczos step; and of a row
-_DENSE = 350  # multiplications an entry, from which arithmetic is most of a factorisation's time
+_DENSE = 200  # multiplications an entry, from which arithmetic is most of a factorisation's time
+_DENSER = 350  # and from which the time saved also pays for the further cycles of a refinement
 _STREAMED = 300  # entries a row: reading a fuller factor takes a search longer than its wider basis does
 _ROUGH = 2e-3  # solves with a larger error need more cycles than single precision saves
 _LOW = 0.01  # of the typical size: at a higher shift, small pivots mostly make the error that large
@@ -58,6 +59,7 @@ class Supernodal(Solver):
         self.has_single = (
             system.real and system.hermitian and self.analysis.work > _DENSE * self.analysis.entries
         )
+        self.prefers_rough = self.analysis.work > _DENSER * self.analysis.entries
         self.prefers_blocks = self.analysis.entries > _STREAMED * system.n
         self.solves_each = system.hermitian and self.analysis.work + _A_ROW * system.n < _TRIFLING
 
