@@ -6,19 +6,19 @@ from . import accuracy, broad, calls, control, derivatives, modes, paper, polyno
 from .workloads import Absent
 
 SECTIONS = {
+    "calls": calls.tables,
+    "warm": modes.warm,
     "broad": broad.speed,
     "broad-costs": broad.costs,
-    "general-calls": calls.general,
     "headline": speed.headline,
-    "threaded": modes.threaded,
+    "mkl": modes.mkl,
+    "cholmod": modes.cholmod,
     "bands": modes.bands,
     "polynomial": polynomials.tables,
     "rotors": polynomials.rotors,
     "campbell": polynomials.campbell,
     "derivatives": derivatives.tables,
-    "front-doors": speed.front_doors,
     "strongest": speed.strongest,
-    "harder": speed.harder,
     "choices": speed.choices,
     "memory": scale.memory,
     "growth": scale.growth,

@@ -8,7 +8,7 @@ import scipy.sparse.linalg as sla
 import sparse_grqi as sg
 from sparse_grqi import compat
 
-from .measure import digits, peak_memory, race, seconds, times
+from .measure import digits, peak_memory, race, seconds, summary, times
 from .models import SUITE
 from .report import Table
 from .workloads import single
@@ -66,20 +66,11 @@ def speed():
         rows.append([title, seconds(theirs), *map(times, ratios[title]), route, check, errors])
     header = ["Work", "SciPy", "`refine`", "From no start", "Route of `refine`", "Check"]
     yield Table("broad", [*header, "Backward errors, in that order, then SciPy's"], rows)
-    summary = []
-    for k, name in enumerate(("`refine` from single precision", "`eigsh` or `eigs`, with its check")):
-        speeds = {title.split(",")[0]: pair[k] for title, pair in ratios.items()}
-        mean = np.exp(np.log(list(speeds.values())).mean())
-        ends = (
-            f"{times(speeds[title])}, {title}"
-            for title in (pick(speeds, key=speeds.get) for pick in (min, max))
-        )
-        summary.append([name, times(mean), *ends])
-    yield Table(
-        "broad-summary",
-        [f"Against SciPy, on {len(rows)} problems", "Geometric mean", "Worst", "Best"],
-        summary,
-    )
+    ways = "`refine` from single precision", "`eigsh`, `eigs`"
+    speeds = {
+        way: {title.split(",")[0]: pair[k] for title, pair in ratios.items()} for k, way in enumerate(ways)
+    }
+    yield summary("broad-summary", f"On {len(rows)} models of our own making", speeds)
 
 
 def _manual(model):

@@ -9,8 +9,10 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import sparse_grqi as sg
+from sparse_grqi import compat
 
-from .measure import digits, race, seconds, times, value_error
+from .broad import LOOSE
+from .measure import backward_error, digits, race, seconds, summary, times
 from .report import Table
 from .workloads import folder, single
 
@@ -57,24 +59,35 @@ def captured():
         yield Call(name, entry["function"], A, M, entry["arguments"] | v0, "OPinv" in entry)
 
 
-def general():
-    rows = []
-    for call in captured("eigs"):
-        w, V = call.made(sla, return_eigenvectors=True)
-        refine = partial(call.refined, (w, single(V)))
-        refine()
-        (searching, found), (refining, refined), (theirs, _) = race(
-            call.searched, refine, partial(call.made, sla), rounds=10, patience=4
+def _ways(call, pairs):
+    """A caller who asks for three digits of one eigenvalue is served by ``compat`` alone."""
+    ways = {"`compat`": partial(call.made, compat)}
+    if call.arguments.get("tol", 0) < LOOSE:
+        ways["`eigsh`, `eigs`"] = call.searched
+        ways["`refine` from single precision"] = partial(call.refined, (pairs[0], single(pairs[1])))
+        loose = call.made(sla, return_eigenvectors=True, tol=LOOSE)
+        ways[f"`refine` from tol={LOOSE:g}"] = partial(call.refined, loose)
+    return ways
+
+
+def tables():
+    rows, ratios = [], {}
+    for call in captured():
+        ways = _ways(call, pairs := call.made(sla, return_eigenvectors=True))
+        for way in ways.values():
+            way()
+        *ours, (theirs, _) = race(*ways.values(), partial(call.made, sla), rounds=10, patience=3, warm=False)
+        for name, (taken, _) in zip(ways, ours, strict=True):
+            ratios.setdefault(name, {})[call.name] = theirs / taken
+        cells = [times(theirs / taken) for taken, _ in ours]
+        answers = [result for _, result in ours[1:]] or [call.made(compat, return_eigenvectors=True)]
+        errors = (
+            max(backward_error(call.A, call.M, one) for one in answers),
+            backward_error(call.A, call.M, pairs),
         )
-        truth, sized = found.eigenvalues, abs(found.eigenvalues) > found.error_bounds
-        truth = np.append(truth, truth.conj())
-        errors = [
-            value_error(values[abs(values) > abs(found.eigenvalues[sized]).min() / 2], truth)
-            for values in (refined.eigenvalues, w)
-        ]
-        bound = (found.error_bounds / abs(found.eigenvalues))[sized].max()
-        title = f"{call.name}, n = {call.A.shape[0]:,}, k = {call.arguments['k']}"
-        ours = (f"{seconds(taken)}, {times(theirs / taken)}" for taken in (searching, refining))
-        rows.append([title, seconds(theirs), *ours, " / ".join(map(digits, (bound, *errors)))])
-    header = ["Call", "SciPy", "`eigs`", "`refine`", "Bound of `eigs` / errors of `refine` and SciPy"]
-    yield Table("general-calls", header, rows)
+        title = f"{call.name}, `{call.function}`, n = {call.A.shape[0]:,}, k = {call.arguments['k']}"
+        rows.append(
+            [title, seconds(theirs), *cells, *[""] * (4 - len(cells)), " / ".join(map(digits, errors))]
+        )
+    yield Table("calls", ["Call", "SciPy", *ratios, "Backward error, our worst / SciPy's"], rows)
+    yield summary("calls-summary", f"On {len(rows)} calls of other packages", ratios)

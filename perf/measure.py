@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .report import ROOT
+from .report import ROOT, Table
 
 _SETTLE = 0.2  # seconds for which the idle threads of MKL and OpenBLAS go on spinning
 
@@ -79,3 +79,14 @@ def times(ratio):
 
 def digits(error):
     return f"{error:.0e}"
+
+
+def summary(name, title, ratios):
+    """For each way, the mean and the extremes of its speed-ups by problem."""
+    rows = []
+    for way, speeds in ratios.items():
+        ends = (
+            f"{times(speeds[one])}, {one}" for one in (pick(speeds, key=speeds.get) for pick in (min, max))
+        )
+        rows.append([way, times(np.exp(np.log(list(speeds.values())).mean())), *ends])
+    return Table(name, [title, "Geometric mean", "Worst", "Best"], rows)

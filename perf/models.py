@@ -95,22 +95,27 @@ def waveguide(shape=(220, 160)):
     return Model(sp.csr_array(A), 6, None, 0.01 * 3.4**2, hermitian=False)
 
 
-def _chain(spins):
+def _chain(spins, field=0.5):
     """The diagonal of a Heisenberg chain in a random field, on a grid with an axis for each spin."""
     z = [np.array([0.5, -0.5]).reshape([2 if j == i else 1 for j in range(spins)]) for i in range(spins)]
-    fields = np.random.default_rng(0).uniform(-0.5, 0.5, spins)
+    fields = np.random.default_rng(0).uniform(-field, field, spins)
     return (sum(z[i] * z[i + 1] for i in range(spins - 1)) + sum(map(np.multiply, fields, z))).ravel()
 
 
-def spin_matrix(spins=17):
+def spin_matrix(spins=17, field=0.5):
     flip = sp.csr_array(([0.5, 0.5], ([1, 2], [2, 1])), (4, 4))
     bonds = (
         sp.kron(sp.kron(sp.eye_array(2**i), flip), sp.eye_array(2 ** (spins - i - 2)))
         for i in range(spins - 1)
     )
-    A = sp.csr_array(sum(bonds, sp.diags_array(_chain(spins))))
+    A = sp.csr_array(sum(bonds, sp.diags_array(_chain(spins, field))))
     A.eliminate_zeros()
     return Model(A, 4, which="SA")
+
+
+def spin_sectors():
+    """With no field, each multiplet has a copy in several of the sectors that the matrix falls into."""
+    return spin_matrix(16, 0.0)
 
 
 class _SpinChain(LinearOperator):
@@ -148,6 +153,12 @@ def hubs(n=100_000):
     return Model(_network(n, 10, 1, np.random.default_rng(0)), 10, which="LA")
 
 
+def pieces(count=40, n=1500):
+    """The same for a graph that falls into many parts, of unequal density."""
+    rng = np.random.default_rng(2)
+    return Model(sp.block_diag([_network(n, 6 + j % 7, 1, rng) for j in range(count)], "csr"), 10, which="LA")
+
+
 def communities(n=60_000):
     """The smallest eigenvalues of a normalised Laplacian, as spectral clustering needs."""
     return Model(
@@ -174,6 +185,19 @@ def kernel(n=3000):
     return Model(K - K.mean(axis=0) - K.mean(axis=1)[:, None] + K.mean(), 6, which="LA")
 
 
+def l_shape(refinements=7, coarser=3, k=16):
+    """An L-shaped membrane, and its modes on a coarser mesh, interpolated."""
+    bases = (
+        skfem.Basis(skfem.MeshTri.init_lshaped().refined(refinements - j), skfem.ElementTriP1())
+        for j in (0, coarser)
+    )
+    (fine, K, M), (coarse, *small) = ((b, *_inner(b, laplace.assemble(b), mass.assemble(b))) for b in bases)
+    modes = np.zeros((coarse.N, k))
+    modes[coarse.complement_dofs(coarse.get_dofs())] = sg.eigsh(small[0], k, small[1], sigma=0).eigenvectors
+    points = np.array_split(fine.doflocs[:, fine.complement_dofs(fine.get_dofs())], 20, axis=1)
+    return Model(K, k, M, 0.0), np.vstack([coarse.probes(some) @ modes for some in points])
+
+
 def membrane():
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 22), np.linspace(0, 1.3, 27))
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
@@ -190,8 +214,10 @@ SUITE = {
     "Complex tight binding": tight_binding,
     "Lossy waveguide": waveguide,
     "Spin chain": spin_matrix,
+    "Spin chain with all its sectors": spin_sectors,
     "Spin chain as an operator": spin_operator,
     "Graph with hubs": hubs,
+    "Graph in 40 pieces": pieces,
     "Graph with communities": communities,
     "Markov chain": markov,
     "Dense kernel": kernel,

@@ -3,6 +3,7 @@
 from functools import cache, partial
 
 import numpy as np
+import scipy.sparse.linalg as sla
 
 import sparse_grqi as sg
 from sparse_grqi.problem.prepare import prepare
@@ -45,31 +46,70 @@ def _errors(work, *answers):
     return " / ".join(digits(backward_error(work.A, work.M, pairs)) for pairs in answers)
 
 
-def threaded():
-    rows, works = [], {
+def _meshes():
+    return {
         "rail_79841": workloads.rail,
         "Plate, n = 65,025": plate,
         "Solid, n = 28,080": workloads.elasticity,
-        "Solid, n = 103,500": large_solid,
-    }  # fmt: skip
+    }
+
+
+def _against(name, peer, works):
+    rows = []
     for title, make in works.items():
-        try:
-            work = make()
-            search = partial(sg.eigsh, work.A, 16, work.M, sigma=0)
-            calls = (
-                partial(refine, work),
-                partial(refine, work, workers=1),
-                search,
-                partial(peers.eigsh_on_mkl, work),
-            )
-            (ours, refined), (alone, _), (searching, found), (theirs, pairs) = race(*calls, patience=12)
-        except Absent as reason:
-            print(f"{title} is skipped: {reason}")
-            continue
+        work = make()
+        search = partial(sg.eigsh, work.A, 16, work.M, sigma=0)
+        calls = partial(refine, work), partial(refine, work, workers=1), search, partial(peer, work)
+        (ours, refined), (alone, _), (searching, found), (theirs, pairs) = race(*calls, patience=12)
         ratios = theirs / ours, theirs / searching, alone / ours
         rows.append([title, seconds(theirs), *map(times, ratios), _errors(work, refined, found, pairs)])
-    header = ["Work", "`eigsh` on MKL", "`refine`", "`sg.eigsh`", "`refine` on two cores over one"]
-    yield Table("threaded", [*header, "Backward errors, then MKL's"], rows)
+    header = ["Work", f"`eigsh` on {name}", "`refine`", "`sg.eigsh`", "`refine` on two cores over one"]
+    return Table(name.lower(), [*header, "Backward errors, then the peer's"], rows)
+
+
+def mkl():
+    yield _against("MKL", peers.eigsh_on_mkl, _meshes() | {"Solid, n = 103,500": large_solid})
+
+
+def cholmod():
+    yield _against("CHOLMOD", peers.eigsh_on_cholmod, _meshes())
+
+
+def _real_starts():
+    membrane, coarse = models.l_shape()
+    for title, make in (_meshes() | {"L-shaped membrane, n = 48,641": lambda: membrane}).items():
+        work = make()
+        yield (
+            title,
+            "Masses differ by up to 4%",
+            work,
+            sg.eigsh(work.A, 16, workloads.rescaled(work.M, 0.02), sigma=0),
+        )
+    yield title, "A mesh three levels coarser", membrane, coarse
+
+
+def warm():
+    rows = []
+    for title, origin, work, start in _real_starts():
+        search = partial(sg.eigsh, work.A, 16, work.M, sigma=0)
+        calls = search, partial(sg.refine, work.A, start, work.M), partial(search, v0=start)
+        (cold, found), *others, (theirs, pairs) = race(
+            *calls, partial(sla.eigsh, work.A, 16, work.M, sigma=0)
+        )
+        assert all(result.converged for _, result in others)
+        ratios = *(cold / taken for taken, _ in others), theirs / others[0][0]
+        rows.append(
+            [title, origin, seconds(cold), *map(times, ratios), _errors(work, others[0][1], found, pairs)]
+        )
+    header = [
+        "Work",
+        "Start",
+        "`sg.eigsh`",
+        "`refine` against that",
+        "`v0` against that",
+        "`refine` against SciPy",
+    ]
+    yield Table("warm", [*header, "Backward errors: `refine`, `sg.eigsh`, SciPy"], rows)
 
 
 def _with_dask(work, band):

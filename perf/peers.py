@@ -66,6 +66,18 @@ def eigsh_on_mkl(work):
     return sign * w, V
 
 
+def eigsh_on_cholmod(work):
+    """ARPACK on CHOLMOD's supernodal Cholesky factorisation."""
+    if not find_spec("sksparse"):
+        raise Absent("scikit-sparse is not installed")
+    from sksparse.cholmod import cholesky
+
+    sign, A = _positive(work)
+    inverse = sla.LinearOperator(A.shape, cholesky(A.T), dtype=float)
+    w, V = sla.eigsh(A, len(work.truth), work.M, sigma=0, OPinv=inverse)
+    return sign * w, V
+
+
 def _positive(work):
     sign = np.sign(work.A.diagonal()[0])
     return sign, sp.csr_matrix(sign * work.A)

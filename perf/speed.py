@@ -2,9 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-import scipy.sparse.linalg as sla
-
 import sparse_grqi as sg
 
 from . import peers, workloads
@@ -112,33 +109,6 @@ def headline():
     yield Table("headline", HEADER, rows)
 
 
-def _with_pardiso(work):
-    try:
-        return refine(work, solver="pardiso")
-    except ImportError:
-        raise Absent("py-mkl-pardiso is not installed") from None
-
-
-def front_doors():
-    rows = []
-    for title, make in (("rail_79841", workloads.rail), ("3-D elasticity", workloads.elasticity)):
-        for check in (True, False):
-            ours = lambda work, check=check: sg.eigsh(work.A, 16, work.M, sigma=0, check=check)  # noqa: E731
-            rows.append(
-                compared(f"`sg.eigsh(check={check})`, {title}", "`eigsh(sigma=0)`", make, peers.eigsh, ours)
-            )
-    rows.append(
-        compared(
-            '`refine(solver="pardiso")`, 3-D elasticity',
-            "`eigsh(sigma=0)`",
-            workloads.elasticity,
-            peers.eigsh,
-            _with_pardiso,
-        )
-    )
-    yield Table("front-doors", HEADER, rows)
-
-
 def strongest():
     rivals = {
         "`eigsh` + our factorisation": partial(peers.eigsh_with, "supernodal"),
@@ -158,53 +128,6 @@ def strongest():
         row = compared(title, "SLEPc + MUMPS", make, lambda _, pairs=pairs: pairs)
         rows.append([*row[:3], seconds(taken), times(taken / float(row[2].split()[0])), *row[5:]])
     yield Table("strongest", HEADER, rows)
-
-
-def harder():
-    """Other starts, other widths, and problems on which solving again wins."""
-    rail = workloads.rail
-
-    def from_arpack(make):
-        return lambda: make()._replace(start=peers.eigsh(make(), 1e-3)[1])
-
-    def changed():
-        return workloads.solved(workloads.stiffened(rail().A, 0.01), rail().M, 16)._replace(
-            start=rail().start
-        )
-
-    def small():
-        return workloads.solved(sg.gallery.laplacian((20, 23)), None, 4)
-
-    def top_of_a_cube():
-        A = sg.gallery.laplacian((30, 31, 32))
-        A.setdiag(A.diagonal() + 50 * (np.arange(29760) % 9973 == 5) * (1 + np.arange(29760) / 29760))
-        w, V = sg.eigsh(A, 3, check=False)
-        return workloads.Work(A, None, workloads.single(V), w)
-
-    name = "`eigsh(sigma=0)`"
-    rows = [
-        compared("rail, start from ARPACK at tol=1e-3", name, from_arpack(rail), peers.eigsh),
-        compared(
-            "elasticity, start from ARPACK at tol=1e-3",
-            name,
-            from_arpack(workloads.elasticity),
-            peers.eigsh,
-        ),
-        compared("rail changed by 1%, start from before", name, changed, peers.eigsh),
-        *(compared(f"rail, p = {p}", name, partial(rail, p), peers.eigsh) for p in (4, 16, 64)),
-        *(
-            compared(f"elasticity, p = {p}", name, partial(workloads.elasticity, p), peers.eigsh)
-            for p in (4, 64)
-        ),
-        compared("2-D Laplacian, n = 460, 4 modes", name, small, peers.eigsh),
-        compared(
-            "3 outlying eigenvalues, n = 29,760",
-            "`eigsh`, no shift",
-            top_of_a_cube,
-            lambda work: sla.eigsh(work.A, 3),
-        ),
-    ]
-    yield Table("harder", HEADER, rows)
 
 
 def choices():

@@ -4,8 +4,8 @@ A step takes w = Av, or a w that is given, and makes it the next row of the orth
 
     h = V̄w,  w ← w − Vᵀh,  again while ‖h‖ > ‖w‖/√2;  and then w ← w/‖w‖.
 
-That test is from Daniel, Gragg, Kaufman and Stewart, Math. Comp. 30 (1976), 772–795. Each phase passes over the
-basis once: it takes off the last h, and computes the next. If A is Hermitian, the first h is taken only
+That test is from Daniel, Gragg, Kaufman and Stewart, Math. Comp. 30 (1976), 772–795. Each phase passes over
+the basis once: it takes off the last h, and computes the next. If A is Hermitian, the first h is taken only
 for the few *near* rows, where it is large, and the next for all rows within *reach*.
 """
 
@@ -17,8 +17,9 @@ from .lanes import at, conj, load, madd, prefetch, store, total, width, zero
 from .phases import CLOSED, claim, is_last, proceed
 from .products import Csr, row_times_vector
 
-#: The entries of ``state``. The caller sets the first six: the row to make, and the one to stop before; how far
-#: back its v is; the first row for which ``NEAR`` rows will do; and the rows from 0 that the later passes take.
+#: The entries of ``state``. The caller sets the first six: the row to make, and the one to stop before; how
+#: far back its v is; the first row for which the first pass takes only the last ``NEAR`` rows; and how many
+#: rows, from the first on, the later passes take.
 NEW, END, BACK, NEAR_FROM, NEAR, REACH, _PASS, _TAKEN_FROM, _TAKEN_TO, _DOTS_FROM, _DOTS_TO = range(11)
 STATE = 11
 #: Those of ``sizes``: the factor of the last pass, and the length below which w is rounding.
@@ -133,8 +134,8 @@ def extend(
 ) -> bool:
     """Make rows of length n until the state says to stop. False means that this thread should call again.
 
-    An A with no rows says that w is in its place. Each step adds to a row of the zeroed H its coordinates, and
-    after them its length. ``work`` has a row like those for each piece, and one more.
+    An A with no rows says that w is in its place. Each step adds to a row of the zeroed H its coordinates,
+    and after them its length. ``work`` has a row like those for each piece, and one more.
     """
     pieces, v = len(work) - 1, width(rows)
     while True:

@@ -1,7 +1,8 @@
 """A solve with the supernodal factors of ``panels`` for one column, in one call and two ``phases``.
 
 The pieces are the two halves of the elimination tree, if it has been halved. Each has a vector of its own in
-the elimination order, with its own copy of the rows of the top. Whoever ends the way up does the top both ways.
+the elimination order, with its own copy of the rows of the top. Whoever ends the way up does the top, up and
+down again.
 """
 
 from ..linalg import Array
@@ -78,7 +79,7 @@ def _backward(spans: Array, layout: Layout, N: Array, x: Array, work: Array) -> 
 
 @inner_kernel
 def _up(spans: Array, order: Array, layout: Layout, factors: tuple[Array, ...], b: Array, x: Array) -> None:
-    """The rows of these spans of x, which hold the terms of their descendants, gain b's and are solved for."""
+    """The rows of these spans, which may hold terms of their descendants, gain b's and are solved for."""
     starts = layout[0]
     for span in range(len(spans)):
         for i in range(starts[spans[span, 0]], starts[spans[span, 1]]):

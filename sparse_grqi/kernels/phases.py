@@ -1,9 +1,9 @@
 """Work in phases, shared among threads inside one call of a kernel.
 
 Handing work to a thread takes Python about 100 µs, which is longer than a pass over a vector of order 10⁵.
-So each thread enters a kernel once, and they meet there. A phase has a fixed number of pieces. A thread claims
-any piece that is free, and the one that finishes the last piece sets up the next phase and opens it. No
-thread waits for one that has claimed nothing, so a single thread can do it all, with the same result.
+So each thread enters a kernel once, and they meet there. A phase has a fixed number of pieces. A thread
+claims any piece that is free, and the one that finishes the last piece sets up the next phase and opens it.
+No thread waits for one that has claimed nothing, so a single thread can do it all, with the same result.
 
 A *board* has a cache line for the phase, one for the count of finished pieces, and one for each claim.
 """
@@ -19,7 +19,7 @@ from .lanes import Context, Kind, Typed, Values, primitive
 
 LINE = 8  # integers in a cache line
 CLOSED, _BUSY = -1, -2  # in place of a piece: the work is over; another thread has long held the last pieces
-_SPINS = 200_000  # looks at the board, about 0.2 ms, after which that thread may need this one's core
+_SPINS = 1_000_000  # looks at the board, about 0.5 ms, after which that thread may need this one's core
 
 
 def new_board(pieces: int) -> Array:

@@ -6,7 +6,7 @@ the tree. The work block x is in the elimination order, and is whole strips wide
 
 from ..linalg import Array
 from . import kernel_in_any_precision
-from .lanes import at, conj, load, madd, prefetch, store, total, width, zero
+from .lanes import at, conj, load, madd, prefetch, store, width, zero
 from .panels import Layout
 from .tall import TILE, tile, transposed_tile
 

@@ -30,6 +30,7 @@ class Squares:
             low_rank = isinstance(matrix, SparsePlusLowRank)
             sparse, empty = matrix.S if low_rank else matrix, np.empty((self.n, 0))
             self.sparse: sp.csr_array = with_data(sparse, np.abs(sparse.data) ** 2)
+            self._turned = self.sparse.T
             self._U: Array = np.abs(matrix.U) ** 2 if low_rank else empty
             self._V: Array = np.abs(matrix.V) ** 2 if low_rank else empty
 
@@ -41,7 +42,7 @@ class Squares:
     def column_sums(self, weights: Array) -> Array:
         if self.sampled:
             return self._sample(self._matrix.H, weights)
-        return self.sparse.T @ weights + self._V @ (weights @ self._U)
+        return self._turned @ weights + self._V @ (weights @ self._U)
 
     def _sample(self, operator: Matrix, weights: Array) -> Array:
         image = matrices.apply(operator, np.sqrt(weights)[:, None] * matrices.probes(self.n, _SAMPLES))

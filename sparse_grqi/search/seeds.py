@@ -26,7 +26,7 @@ from ..linalg import (
     random_block,
 )
 from ..linalg.krylov import KrylovSchur
-from ..linalg.matrices import has_entries
+from ..linalg.matrices import has_entries, probes
 from ..linalg.small import schur_values
 from ..methods.restarted import room_for
 from ..solvers.base import System, solve_with
@@ -44,6 +44,7 @@ _ROOM, _RESTARTS = 20, 300  # SciPy's least ncv, and the restarts after which mo
 _DROWNING, _MOVES, _ASIDE = {True: 1e9, False: 1e5}, 3, {True: 1e-2, False: 0.4}
 _SPOILT = 1e-10  # a seed with larger errors costs more to correct than to find again at a better shift
 _GLANCE = 8  # steps that show a pole on an eigenvalue of a real spectrum, before many more are wasted
+_ACCURATE = 1e-5  # the angle of a block that is refined without a search: single precision, or a rough solve
 _SPARE = 3  # vectors that a cycle needs beside those that it keeps
 _TRUSTING = 30  # after so many restarts, a value is doubted by its residual, or ties would never settle
 _SORTING = 4  # restarts after which values that have not converged are taken for scattered copies
@@ -273,7 +274,23 @@ class Seeds:
             seed = seed._replace(targets=(transform.eigenvalues(inverses), C))
         return seed._replace(known=seed.X if known is best else space.basis(known), values=values)
 
-    def by_blocks(self) -> Array | None:
+    def is_spared_by(self, X: Array) -> bool:
+        """Whether refining the user's block is quicker than a search that starts from it.
+
+        One sequence gains digits for all its Ritz vectors at once, and a block for each apart. So for a real
+        spectrum the block must be accurate already, which shows in how little F moves a vector out of it.
+        """
+        shift = self.wanted.shift
+        if not self.is_real or self.wanted.part is not None:
+            return True
+        factor = None if shift is None else self.plan.inverse_for_blocks(shift)
+        if factor is None and self.transform is None:
+            return True
+        x = blocks.product(Q := blocks.orthonormal(X), probes(X.shape[1], 1))
+        image = self.transform.apply(x) if factor is None else factor.solve(self.pencil.times_M(x))  # type: ignore[union-attr]
+        return bool(np.linalg.norm(blocks.without(Q, image)) <= _ACCURATE * np.linalg.norm(image))
+
+    def by_blocks(self, start: Array | None) -> Array | None:
         """Seeds by block Lanczos, where a solve takes a strip as quickly as a vector; else None."""
         pencil, wanted, v0 = self.pencil, self.wanted, self._hints.v0
         if not self.is_real or wanted.shift is None or len(wanted.parts()) > 1:
@@ -283,7 +300,10 @@ class Seeds:
         dtype, k = pencil.dtype(0.0), wanted.k
         Y = self._hints.rng.random((pencil.n, blocks.strip_width(np.float32 if factor.is_rough else dtype)))
         Y, transform = blocks.as_block(Y - 0.5, dtype), Transform(factor.solve, factor.shift, dtype, True)
-        if v0 is not None:
+        if start is not None:
+            mixed = blocks.product(start, Y[: start.shape[1], : start.shape[1]])
+            Y[:, : mixed.shape[1]] = mixed if Y.dtype.kind == "c" else mixed.real
+        elif v0 is not None:
             Y[:, 0] = v0 if Y.dtype.kind == "c" else v0.real
         X, inverses, settled = block_lanczos(
             pencil, factor, Y[:, :0], Y, k, partial(self.merits, wanted, transform)

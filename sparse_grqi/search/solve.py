@@ -179,9 +179,14 @@ class Search:
             if outcome and outcome.converged:
                 return outcome
             seeds.forget()
-        if block is not None and (outcome := self._refined(block)) and outcome.converged:
+        if (
+            block is not None
+            and seeds.is_spared_by(block)
+            and (outcome := self._refined(block))
+            and outcome.converged
+        ):
             return outcome
-        block = seeds.by_blocks()
+        block = seeds.by_blocks(block)
         if block is not None and (outcome := self._refined(block)) and outcome.converged:
             return outcome
         if seeds.transform is None:  # this factorises, which bears on what a count would cost

@@ -170,7 +170,7 @@ class Solver(ABC):
         return None
 
     def definite_factor(self, shift: float) -> Factor | None:
-        """One that shows a Hermitian A − shift·M to be definite, if it is and ``factor`` would not show it."""
+        """One that shows a Hermitian A − shift·M to be definite, if it is, where ``factor`` does not."""
         return None
 
     def prefers_each(self, has_factor: bool, is_close: bool) -> bool:

@@ -21,12 +21,14 @@ def shifted_array(A: Matrix, M: Matrix, shift: complex, dtype: DTypeLike) -> Arr
     """A − shift·M for LAPACK, with no other copy of a matrix that is dense."""
     require_memory(np.dtype(dtype).itemsize * A.shape[0] ** 2, "the dense factors of A − σM")
     K: Array = np.zeros(A.shape, dtype, order="F")
-    for matrix, factor in ((A, 1.0), (sp.eye_array(len(K)) if M is None else M, -shift)):
-        if isinstance(matrix, Full):
+    for matrix, factor in ((A, 1.0), (M, -shift)):
+        if matrix is None:
+            K[np.diag_indices(len(K))] += factor
+        elif isinstance(matrix, Full):
             matrix.add_to(K, factor)
         else:
-            entries = matrix.tocoo()
-            K[entries.coords] += factor * entries.data
+            rows = np.repeat(np.arange(len(K)), np.diff(matrix.indptr))
+            K.T.ravel()[matrix.indices * np.intp(len(K)) + rows] += factor * matrix.data
     return K
 
 

@@ -7,6 +7,7 @@ and no clock is read.
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import log
 from ..linalg.blocks import strips
@@ -23,6 +24,8 @@ _PRODUCT = (
     1.2e-8,
     1.3e-9,
 )  # a step of an iteration on a strip: for the call, each unknown and each entry
+_IN_KERNEL = 0.4  # the share of its price that a step of Krylov–Schur takes if it needs no Python
+_CALLS = 3  # a step on a block calls so many kernels from Python
 _PROJECTION, _SLICE = 1e-9, 32  # a strip against a column, beyond as many as one shift serves
 _BLOCK_SUMS, _BLOCK_RITZ = 1e-8, 3e-7  # two columns of a refinement: for each unknown, and each column more
 _A_SLICE, _STRIP_CALL = 8e-3, 1e-3  # the bookkeeping of a slice, and of a step of block Lanczos
@@ -51,12 +54,14 @@ class Prices:
         system, (call, unknown, entry) = self._system, _PRODUCT
         entries = (system.entries + getattr(system.M, "nnz", 0)) * (_FULL_ENTRY if system.full else 1)
         if columns == 1 or not system.explicit:
-            return call + columns * (1 if system.real else 2) * (
-                _BASIS * unknown * system.n + entry * entries
-            )
+            share = _IN_KERNEL if sp.issparse(system.A) and system.M is None else 1
+            each = (1 if system.real else 2) * (_BASIS * unknown * system.n + entry * entries)
+            return share * (call + columns * each)
         passes = 1 if system.M is None else _PROJECTED
         projection = _PROJECTION * max(columns - _SLICE, 0) * system.n
-        return call + self._strips(columns) * (passes * unknown * system.n + entry * entries + projection)
+        return _CALLS * call + self._strips(columns) * (
+            passes * unknown * system.n + entry * entries + projection
+        )
 
     def cycle(self, columns: int) -> float:
         """The same with a V-cycle."""

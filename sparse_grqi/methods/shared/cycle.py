@@ -22,7 +22,7 @@ from .basis import Basis
 
 INFINITE = "the iteration reached an infinite eigenvalue"
 
-_GOOD_START, _SPARSE_BASIS = 1e-2, 50  # below this angle, with n so many times the basis, no ghost forms
+_GOOD_START, _SPARSE_BASIS = 1e-2, 8  # below this angle, with n so many times the basis, no ghost forms
 _LONGEST_WAIT = 4  # steps, beyond which a rate predicts nothing
 _CONVERGED = 0.1  # a direction whose residual is this part of the tolerance needs no space of its own
 _SLOWEST = 16  # a narrow block takes at most so many times the steps of a full one
@@ -77,7 +77,7 @@ class Correction(NamedTuple):
     size: float = 0.0
     #: The new quotient: a diagonal, or a block.
     values: Array | None = None
-    #: The least ``after / before`` that was within reach, given the errors of the solves and what was left out.
+    #: The least ``after / before`` within reach, given the errors of the solves and what was left out.
     best_gain: float = 0.0
     #: The angle that the errors of the solves, and terms of second order, may have left.
     unseen: float = np.inf
