@@ -213,7 +213,7 @@ def _ours(
     A, k, M, sigma, which, v0, ncv, maxiter, tol = common
     if not (_is_regular(A, k, M, sigma, v0, ncv, tol) and (tol < FIRST_ORDER or _is_large(A, sigma))):
         return None
-    if not (maxiter is None or (isinstance(maxiter, Real) and maxiter >= 1)):
+    if not (maxiter is None or (isinstance(maxiter, int | float | np.number) and maxiter >= 1)):
         return None
     hermitian, rng = solve is hermitian_result, others.get("rng")
     options = Options("hermitian" if hermitian else "auto")
@@ -230,7 +230,7 @@ def _ours(
     return solved(scipy(*common, True, **others)[1], np.inf)  # ARPACK says if it runs out, and with what
 
 
-def _limit(n: int, k: int, ncv: int | None, maxiter: float | None) -> float:
+def _limit(n: int, k: int, ncv: int | None, maxiter: Any) -> float:
     """The products that ARPACK is sure to be allowed: a restart adds at least half of its ncv − k."""
     if maxiter is None or maxiter >= _PATIENCE * n:
         return np.inf

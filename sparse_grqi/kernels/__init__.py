@@ -19,6 +19,7 @@ from .cache import keep_on_disk
 # No fastmath: it would optimise the compensation out of double-double sums.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _DTYPES = frozenset(map(np.dtype, (np.float64, np.complex128, np.int32, np.int64, np.bool_)))
+_FIT = 0x101  # NumPy's flags for C order and for alignment
 
 _NO_JIT = (
     "sparse_grqi cannot run with NUMBA_DISABLE_JIT set, because its kernels exist only as machine code: "
@@ -41,8 +42,10 @@ def kernel(function: Callable[..., Any], dtypes: frozenset[np.dtype] = _DTYPES) 
     def call(*arguments: Any) -> Any:
         if not jitted:
             raise RuntimeError(_NO_JIT)
-        for parameter, argument in zip(parameters, arguments, strict=False):
-            if type(argument) is not int and (fault := _fault(argument, dtypes)):
+        for parameter, argument in (
+            () if _are_fit(arguments, dtypes) else zip(parameters, arguments, strict=False)
+        ):
+            if fault := _fault(argument, dtypes):
                 raise TypeError(f"the kernel {name} was given, as {parameter}, an array that {fault}")
         try:
             return compiled(*arguments)
@@ -66,6 +69,17 @@ def inner_kernel(function: Callable[..., Any], inlined: bool = False) -> Any:
 def inlined_kernel(function: Callable[..., Any]) -> Any:
     """One so short that a call would double its time."""
     return inner_kernel(function, inlined=True)
+
+
+def _are_fit(arguments: tuple[Any, ...], dtypes: frozenset[np.dtype]) -> bool:
+    """The quick form of ``_fault``."""
+    for one in arguments:
+        if isinstance(one, np.ndarray):
+            if one.flags.num & _FIT != _FIT or one.dtype not in dtypes:
+                return False
+        elif isinstance(one, tuple) and not _are_fit(one, dtypes):
+            return False
+    return True
 
 
 def _fault(argument: object, dtypes: frozenset[np.dtype]) -> str | None:

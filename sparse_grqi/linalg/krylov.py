@@ -87,7 +87,7 @@ class KrylovSchur:
         n, dtype, is_sparse = self._rows.shape[1], self._rows.dtype, sp.issparse(operator)
         if operator is not None and not is_sparse:
             self._rows[new] = operator(self._rows[new - self._width])
-        work = (n * (2 * new + 4) + 2 * (operator.nnz if is_sparse else 0)) * dtype.itemsize // 16
+        work = (n * (2 * new + 4) + 2 * getattr(operator, "nnz", 0)) * dtype.itemsize // 16
         end = min(end, new + 1 + int(is_sparse * _AT_A_TIME / work))
         pieces = 1 if work * (end - new) < _SHARED else min(2 << (n // _ROWS // 2).bit_length(), _PIECES)
         state, board = np.zeros(arnoldi.STATE, np.int64), phases.new_board(pieces)

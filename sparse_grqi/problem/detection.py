@@ -166,7 +166,8 @@ def _conforming(
         return None
     if (mean := both[1]) is turned:
         return Conformed(matrix)
-    rounding, _ = evident_rounding(*(congruence.matrix(one, 1.0) for one in both), allowed.unit)
+    given, scaled = (congruence.matrix(one, 1.0) for one in both)
+    rounding, _ = evident_rounding(given, scaled, allowed.unit)
     exact = matrices.as_matrix(mean if E is None else symmetry.inverse @ mean, "A")
     return Conformed(exact, _difference(*(both if E is None else (matrix, exact))), rounding=rounding)
 

@@ -127,7 +127,8 @@ class Search:
             V = blocks.product(parts, U[:, sizes > DEPENDENT])
         self._run.history.show("refining")
         try:
-            outcome = self._run.refine(*self._run.begun(V))
+            sliced = self._run.sliced(V.copy(), own=True) if self._run.may_slice(V.shape[1]) else None
+            outcome = sliced or self._run.refine(*self._run.begun(V))
         except Breakdown:
             return None
         if (route := rebalanced(self._plan, outcome)) is not None:

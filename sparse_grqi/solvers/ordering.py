@@ -55,8 +55,8 @@ def forecast(indptr: Array, indices: Array) -> Forecast:
         symbolic.find_levels(indptr, indices, queue[::-1].copy(), queue, level)
     widths = np.bincount(level).astype(float)
     component = np.cumsum(widths == 0)
-    depths, nodes, squares, cubes = (np.bincount(component, widths**power) for power in range(4))
-    squares, cubes = squares / nodes, cubes / nodes  # the width of a typical node's level, and its square
+    depths, nodes, *moments = (np.bincount(component, widths**power) for power in range(4))
+    squares, cubes = moments / nodes  # the width of a typical node's level, and its square
     pieces = np.maximum(1.0, depths / (3 * squares))  # a long, thin mesh is a chain of compact ones
     entries = 4 * len(indices) + 8 * float(pieces @ squares**2)
     work = 30.0 * len(indices) + 6 * float(pieces @ (squares * cubes))

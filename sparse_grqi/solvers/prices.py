@@ -137,7 +137,8 @@ class Prices:
             return self._copies * _CUBIC_STEPS * self.step(max(columns, 1))
         sides, factors = (1, max(columns / _SLICE, 1)) if self._system.hermitian else (2, 1)
         solves = sides * _SOLVES * self._strips(columns) * (_SOLVE[0] * self._system.n + _SOLVE[1] * entries)
-        return self._analysis + factors * self._factor(entries, work) + solves
+        slices = (factors - 1) * 2 * (_A_SLICE + _SOLVES * _STRIP_CALL)
+        return self._analysis + factors * self._factor(entries, work) + solves + slices
 
     @property
     def _is_tangled(self) -> bool:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ...linalg import TINY, Array, blocks
+from ...linalg import SETTLED, TINY, Array, blocks
 from ...linalg.small import as_breakdown, enlarged, few_leading
 from ...problem.pencil import Pencil
 from ...shifted.shifts import Shifted
@@ -27,6 +27,7 @@ _LONGEST_WAIT = 4  # steps, beyond which a rate predicts nothing
 _CONVERGED = 0.1  # a direction whose residual is this part of the tolerance needs no space of its own
 _SLOWEST = 16  # a narrow block takes at most so many times the steps of a full one
 _NARROW_STEPS = 3  # blocks that deflation has narrowed may take this many times the budget's steps
+_CLOSE = 30  # a correction over its residual is the inverse of the relative gap, which is then this small
 _MARGIN = 10  # on the error of a solve, which is known from one sample
 _MIXING = 1e-3  # a correction this large, from a residual that rounding explains, only turns a cluster
 
@@ -174,8 +175,13 @@ class Cycle(ABC):
             if step < min(due, most) and wanted.size and len(self.H) < self._room:
                 continue
             earlier, latest = latest, self._solution()
-            if before <= self.budget.unresolved and np.abs(latest.Y[self.p :]).max() > _MIXING:
+            size = np.abs(latest.Y[self.p :]).max()
+            if before <= self.budget.unresolved and size > _MIXING:
                 break
+            if size > max(
+                SETTLED, _CLOSE * before
+            ):  # a close neighbour converges, and would return as a ghost
+                self._basis.local = False
             best = latest if latest.residual <= best.residual else best
             rate = max(np.log(earlier.residual / max(latest.residual, TINY)) / (step - last), pace**-0.5)
             to_go = np.log(max(latest.residual / tolerance, 1)) / rate

@@ -75,7 +75,7 @@ class _Lanczos(Cycle):
         )
         tail = self.lead @ Y[-len(self.lead) :] / values
         own, residuals = self._part(Y, tail, values, slice(p)), np.linalg.norm(self.root @ tail, axis=0)
-        copies = p + np.flatnonzero(residuals[p:] < SETTLED)
+        copies = p + np.flatnonzero((residuals[p:] < SETTLED) & (not self._basis.local))
         return own._replace(copies=self._part(Y, tail, values, copies)) if len(copies) else own
 
     def _part(self, Y: Array, tail: Array, values: Array, some: Array | slice) -> Solution:
