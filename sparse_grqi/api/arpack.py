@@ -66,7 +66,7 @@ def eigsh(
     A, k, M, sigma, which, Minv, OPinv, mode, rng
         As for `scipy.sparse.linalg.eigsh`. M may be indefinite or singular.
     v0 : ndarray of shape (n,) or (n, p), ``(w, V)`` or Result, optional
-        A block of at least k approximate eigenvectors takes the place of the search.
+        A block of at least k approximate eigenvectors takes the place of the search, or starts it if loose.
     ncv, maxiter : int, optional
         For the first search. If that falls short, others follow.
     tol : float

@@ -159,7 +159,10 @@ class Run:
         may_slice = self.may_slice(len(first.right.T))
         for method in self.plan.methods(first.right, goal):
             if may_slice and self.plan.is_direct:
-                if sliced := in_slices(self, best.right.X.copy(), start.own):
+                # Slices continue the columns that they are given, so these are the start's, as improved.
+                C = start.overlaps(best.right) @ start.coordinates
+                X = blocks.product(best.right.X, C) if len(C) == C.shape[1] else best.right.X.copy()
+                if sliced := in_slices(self, X, start.own):
                     return sliced._replace(judgement=replace(sliced.judgement, start=start))
                 may_slice = False
             record = partial(self.history.record, self.plan.problem, method.name, one_sided)
