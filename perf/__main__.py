@@ -23,7 +23,6 @@ SECTIONS = {
     "memory": scale.memory,
     "growth": scale.growth,
     "start-up": scale.start_up,
-    "kernels": scale.kernels,
     "hamiltonian": control.hamiltonian,
     "hinf": control.norm,
     "reading": reading.tables,

@@ -6,13 +6,7 @@ import sys
 import tempfile
 from functools import partial
 
-import numpy as np
-
 import sparse_grqi as sg
-from sparse_grqi.linalg import blocks
-from sparse_grqi.linalg.threads import over_rows, serial_blas, team
-from sparse_grqi.problem.prepare import prepare
-from sparse_grqi.solvers.choose import direct_solver
 
 from . import peers, workloads
 from .measure import digits, peak_memory, race, seconds, value_error
@@ -147,42 +141,3 @@ def start_up():
             first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(3))
         rows.append([title, seconds(first), seconds(min(later))])
     yield Table("start-up", ["Work, imports included", "Very first call", "A later process"], rows)
-
-
-def kernels():
-    def best(call):
-        return race(call, rounds=7)[0][0]
-
-    square = np.random.default_rng(0).random((2000, 2000))
-    blas = 2 * 2000**3 / best(lambda: square @ square)
-    with team(None), serial_blas:
-        line, (K, M) = prepare(sg.gallery.laplacian(10**6)).pencil, sg.gallery.elasticity()
-        solid = prepare(K, M).pencil
-        X, Y = (blocks.as_block(np.random.default_rng(k).random((10**6, 16))) for k in range(2))
-        B, values, size = blocks.as_block(X[: solid.n].copy()), np.linspace(0.1, 0.2, 16), X.nbytes
-        bandwidth = 2 * size / best(lambda: over_rows(lambda a, b: np.copyto(Y[a:b], X[a:b]), len(X), size))
-        bands, panels = direct_solver(line), direct_solver(solid, "supernodal")
-        factor = panels.factor(0.0)
-        streams = {
-            "Gram matrix, 10⁶×16": (lambda: blocks.gram(X, Y), 2 * size),
-            "Block times 16×16": (lambda: blocks.product(X, np.eye(16), out=Y), 2 * size),
-            "Sparse product, tridiagonal": (lambda: line.times_A(X), 2 * size + 12 * line.A.nnz),
-            "Double-double residual, tridiagonal": (
-                lambda: line.residual(X, values, Y),
-                2 * size + 12 * line.A.nnz,
-            ),
-            "Tridiagonal solves, 16 shifts": (lambda: bands.solve_each(values, X), 3 * size + 48 * line.n),
-            "Supernodal solve, elasticity, 16 columns": (lambda: factor.solve(B), 2 * factor.nbytes),
-        }
-        rows = [
-            [name, f"{(rate := moved / best(call)) / 1e9:.0f} GB/s", f"{rate / bandwidth:.0%}"]
-            for name, (call, moved) in streams.items()
-        ]
-        rate = 2 * panels.analysis.work / best(lambda: panels.factor(0.0))
-    rows = [
-        ["Copy, both cores", f"{bandwidth / 1e9:.0f} GB/s", "100%"],
-        *rows,
-        ["BLAS product, 2000×2000", f"{blas / 1e9:.0f} GFlop/s", "100%"],
-        ["Supernodal factorisation, elasticity", f"{rate / 1e9:.0f} GFlop/s", f"{rate / blas:.0%}"],
-    ]
-    yield Table("kernels", ["Kernel", "Rate", "Share of the machine's"], rows)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..accuracy.quotient import measure
-from ..accuracy.side import side_by_side
+from ..accuracy.side import Side, side_by_side
 from ..errors import Breakdown, log
 from ..linalg import FLOOR, SETTLED, Array, blocks, matrices
 from ..methods.base import Goal, Iterate
@@ -159,11 +159,8 @@ class Run:
         may_slice = self.may_slice(len(first.right.T))
         for method in self.plan.methods(first.right, goal):
             if may_slice and self.plan.is_direct:
-                # Slices continue the columns that they are given, so these are the start's, as improved.
-                C = start.overlaps(best.right) @ start.coordinates
-                X = blocks.product(best.right.X, C) if len(C) == C.shape[1] else best.right.X.copy()
-                if sliced := in_slices(self, X, start.own):
-                    return sliced._replace(judgement=replace(sliced.judgement, start=start))
+                if sliced := self._start_in_slices(first.right, start):
+                    return sliced
                 may_slice = False
             record = partial(self.history.record, self.plan.problem, method.name, one_sided)
             best, stop, steps, detail = loop(method, best, start, steps_left, record)
@@ -183,6 +180,13 @@ class Run:
         if departed and outcome.iterate.right.errors.max() > FLOOR:
             return Outcome(self.judged(best, start, one_sided), outcome.method, Stop.DEPARTED)
         return outcome
+
+    def _start_in_slices(self, side: Side, start: Start) -> Outcome | None:
+        """Slices continue the columns that they are given: the start's own, unless the side is a real span."""
+        if (start.columns.shape, start.columns.dtype) == (side.X.shape, side.X.dtype) and not start.purified:
+            return in_slices(self, relaxed(side.pencil, start.columns.copy()), start.own)
+        sliced = in_slices(self, side.X.copy(), start.own)
+        return sliced and sliced._replace(judgement=replace(sliced.judgement, start=start))
 
     def _confirmed(self, outcome: Outcome) -> Outcome:
         """The outcome with its eigenvalues computed again, from its basis X plus a random error.

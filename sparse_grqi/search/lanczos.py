@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import CLEAR, EPS, EXACT, FIRST_ORDER, SETTLED, Array, blocks
+from ..linalg import CLEAR, EPS, EXACT, FIRST_ORDER, Array, blocks
 from ..linalg.small import enlarged
 from ..methods.shared.basis import Basis
 from ..problem.pencil import Pencil
@@ -68,11 +68,8 @@ def block_lanczos(
         H[:, -len(B) :] = coefficients[locked:]
         if len(H) > len(B):
             H[-len(B) :, -len(B) - B.shape[1] : -len(B)] = B
-        if (
-            len(H) < min(due, room)
-            and len(B) == width
-            and np.linalg.eigvalsh(G)[0] > SETTLED * G.trace().real
-        ):
+        is_growing = np.linalg.eigvalsh(G)[0] > FIRST_ORDER * np.abs(H).max() ** 2 and len(B) == width
+        if is_growing and len(H) < min(due, room):
             continue
         inverses, U = np.linalg.eigh(H, "U")
         order, largest = np.argsort(-merit(inverses), kind="stable"), np.abs(inverses).max()

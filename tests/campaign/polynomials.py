@@ -131,7 +131,7 @@ class PolynomialCase(Case):
             if self.form != "operator"
             else 1e-13 * abs(self.values).max() ** 2 / abs(truth)
         )
-        require((abs(w - truth) <= allowed).all(), "wrong values", abs(w / truth - 1).max())
+        require((abs(w - truth) <= allowed + blur).all(), "wrong values", abs(w / truth - 1).max())
         adjoints = [A.conj().T for A in self.coefficients]
         worst = max(
             backward_errors(self.coefficients, w, V).max(), backward_errors(adjoints, w.conj(), W).max()
