@@ -182,7 +182,7 @@ class Run:
         return outcome
 
     def _start_in_slices(self, side: Side, start: Start) -> Outcome | None:
-        """Slices continue the columns that they are given: the start's own, unless the side is a real span."""
+        """Slices continue the columns that they are given: the start's, unless the side is its real span."""
         if (start.columns.shape, start.columns.dtype) == (side.X.shape, side.X.dtype) and not start.purified:
             return in_slices(self, relaxed(side.pencil, start.columns.copy()), start.own)
         sliced = in_slices(self, side.X.copy(), start.own)

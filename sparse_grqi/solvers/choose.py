@@ -146,13 +146,15 @@ class Choice:
             share = np.abs(values).max() / system.sizes.typical
             steps = _HOPEFUL / np.sqrt(share) if share > SINGLE else _NULL_STEPS
             hope = min(steps, _PLENTY) * step(width)
+
+        def is_worth(price: float, spent: float) -> bool:
+            return price < multigrid and (spent < prices.forecasting or undercuts(price, spent))
+
         at_an_end = cache(lambda: not system.hermitian or is_at_an_end(system, values))
         plenty = partial(prices.undercuts_forecast, _PLENTY * prices.step(p), p)
         untested = not system.hermitian or hope < _LOOK * prices.step(1)
         if hope < multigrid and undercuts(hope, spent=0) and (untested or plenty() or at_an_end()):
-            yield self.products(
-                Trial(step, lambda price, spent: price < multigrid and undercuts(price, spent))
-            )
+            yield self.products(Trial(step, is_worth))
         if multigrid < np.inf and undercuts(multigrid) and at_an_end():
             yield self._multigrid(values, X, Trial(prices.cycle, undercuts))
 

@@ -48,6 +48,8 @@ class Prices:
         self._system = system
         self._copies = (1 if system.hermitian else 2) * (1 if system.real else 2)
         self._analysis = 0.0 if system.full else _ANALYSIS[0] * system.n + _ANALYSIS[1] * system.entries
+        #: That of the forecast, which a trial need not ask for until it has cost as much.
+        self.forecasting = self._analysis / 2
 
     def step(self, columns: int) -> float:
         """A step of an iteration, with its products and its sums."""
