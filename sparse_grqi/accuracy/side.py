@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg import Array, blocks
-from ..linalg.small import few_leading
+from ..linalg import EPS, Array, blocks
+from ..linalg.small import clusters, distances, few_leading
 from ..problem.pencil import Pencil
+
+#: Copies scatter by so much noise; but exact residuals tell apart values that differ by so many roundings.
+_NOISES, _ROUNDINGS = 16, 1024
 
 
 @dataclass
@@ -22,7 +25,7 @@ class Side(ABC):
     MX: Array
     T: Array
     R: Array
-    #: The side that it is the first columns of, if near copies of its eigenvalues were refined with them.
+    #: The side that it is a part of, if near copies of its eigenvalues were refined with them.
     among: "Side | None" = None
 
     @property
@@ -113,10 +116,18 @@ class RitzSide(Side):
     def by_value(self, by_column: Array) -> Array:
         return by_column
 
-    def leading(self, p: int) -> "RitzSide":
-        X, R = (blocks.copy(Z[:, :p], Z.dtype) for Z in (self.X, self.R))
-        MX = X if self.MX is self.X else blocks.copy(self.MX[:, :p], self.MX.dtype)
-        return RitzSide(self.pencil, X, MX, self.T[:p], R, self)
+    def nearest(self, overlaps: Array) -> "RitzSide":
+        """The Ritz vectors that hold most of a narrower orthonormal block, which has these coordinates."""
+        C, sizes = np.eye(len(self.T), dtype=overlaps.dtype), np.abs(self.T)
+        scatter = _NOISES * self.noise
+        scatter = np.where(sizes > scatter, np.minimum(scatter, _ROUNDINGS * EPS * sizes), scatter)
+        for copies in clusters(distances(self.T) <= np.minimum.outer(scatter, scatter)):
+            C[np.ix_(copies, copies)] = np.linalg.svd(overlaps[copies])[0]  # any basis of theirs will do
+        turned = blocks.adjoint(overlaps) @ C
+        C = C[:, np.sort(la.qr(turned, mode="r", pivoting=True)[1][: len(turned)])]
+        X, T = blocks.product(self.X, C), self.T @ np.abs(C) ** 2
+        R, MX = self.pencil.residual(X, T)
+        return RitzSide(self.pencil, X, MX, T, R, self)
 
 
 class BasisSide(Side):

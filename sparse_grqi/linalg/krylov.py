@@ -108,7 +108,7 @@ class KrylovSchur:
             if not np.isfinite(H[last - new, last]):
                 raise Breakdown("a product or a solve gave values that are not finite")
             self._rows[last] = 0 if last >= n else self._rng.standard_normal(n)
-            if last < n:
+            if last < n:  # this ends, as a random vector has a part outside fewer than n others
                 self._made(last, last + 1, None)
         return H[: last + 1 - new]
 

@@ -40,7 +40,7 @@ def loop(
             if stop := rule(readings, estimates):
                 break
             current = _measured(current, move)
-            shown = _as_wide_as(first, current)
+            shown = _as_wide_as(first, current, start)
             readings.append(_reading(method, current, start.is_near(shown.right)))
         except (Breakdown, np.linalg.LinAlgError) as error:
             return Ending(best, Stop.BREAKDOWN, len(readings) - 1, str(error))
@@ -53,10 +53,11 @@ def loop(
     return Ending(best if rule.angle else shown, stop, len(readings) - 1)
 
 
-def _as_wide_as(first: Iterate, current: Iterate) -> Iterate:
+def _as_wide_as(first: Iterate, current: Iterate, start: Start) -> Iterate:
     """Without the near copies that a method has taken in."""
-    right, p = current.right, len(first.right.T)
-    return Iterate(right.leading(p)) if isinstance(right, RitzSide) and len(right.T) > p else current
+    if not isinstance(right := current.right, RitzSide) or len(right.T) == len(first.right.T):
+        return current
+    return Iterate(right.nearest(start.overlaps(right)))
 
 
 def _measured(old: Iterate, move: Move) -> Iterate:

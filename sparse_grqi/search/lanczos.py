@@ -68,8 +68,8 @@ def block_lanczos(
         H[:, -len(B) :] = coefficients[locked:]
         if len(H) > len(B):
             H[-len(B) :, -len(B) - B.shape[1] : -len(B)] = B
-        is_growing = np.linalg.eigvalsh(G)[0] > FIRST_ORDER * np.abs(H).max() ** 2 and len(B) == width
-        if is_growing and len(H) < min(due, room):
+        is_early = len(H) < min(due, room) and np.linalg.eigvalsh(G)[0] > FIRST_ORDER * np.abs(H).max() ** 2
+        if is_early and len(basis.square_root(W, G)[0]) == width:  # so another whole block follows
             continue
         inverses, U = np.linalg.eigh(H, "U")
         order, largest = np.argsort(-merit(inverses), kind="stable"), np.abs(inverses).max()

@@ -135,7 +135,9 @@ class Choice:
             return
 
         def step(columns: int) -> float:
-            return prices.step(columns) * (1 if system.hermitian else _TWO_SIDES)
+            return prices.step(columns, is_sequence or not system.hermitian) * (
+                1 if system.hermitian else _TWO_SIDES
+            )
 
         multigrid, hope = np.inf, _PENCIL_STEPS * p * step(1)
         if self._suits_amg(values) and prices.is_mesh:
@@ -195,7 +197,7 @@ class Choice:
     def affords_factors(self, has_some: bool, products: int) -> bool:
         if not (self.system.explicit and self.has_room):
             return self._is_tabulated
-        budget = _NEGLIGIBLE + products * self.prices.step(1)
+        budget = _NEGLIGIBLE + products * self.prices.step(1, True)
         return has_some or not self.prices.undercuts_factors(budget / _COUNTS)
 
     def iterative(self, values: Array, X: Array) -> Candidate:

@@ -27,13 +27,17 @@ def solve_iteratively(operator: Map, precondition: Map, b: Array, tolerance: flo
     if not size:
         return b.copy()
     A, T, unit = _on_vectors(operator, b), _on_vectors(precondition, b), b[:, 0] / size
-    x, left, room = np.zeros(n, b.dtype), 1.0, _NARROWEST
+    x, left, room, recycles = np.zeros(n, b.dtype), 1.0, _NARROWEST, True
     kept: list[tuple[Array, Array]] = []
     for _ in range(_ROUNDS):
-        outer = max(_ROUND // room, 2)
-        trial, short = gcrotmk(A, unit, x, rtol=tolerance, maxiter=outer, M=T, m=room, k=_KEPT, CU=kept)
-        before, left = left, float(np.linalg.norm(unit - A @ trial))
-        x = trial if np.isfinite(left) else x
+        outer, directions = (max(_ROUND // room, 2), kept) if recycles else (1, [])
+        trial, short = gcrotmk(A, unit, x, rtol=tolerance, maxiter=outer, M=T, m=room, k=_KEPT, CU=directions)
+        before, reached = left, float(np.linalg.norm(unit - A @ trial))
+        if reached < left:
+            x, left = trial, reached
+        elif recycles:  # a residual cannot rise, unless rounding has spoilt the kept directions
+            recycles, room = False, min(n, _WIDEST)
+            continue
         if not short or (room >= min(n, _WIDEST) and not left < _STALLED * before):
             break
         if not left < _SLOW * before:  # inside a spectrum, restarts lose all progress

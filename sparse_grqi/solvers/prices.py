@@ -51,12 +51,12 @@ class Prices:
         #: That of the forecast, which a trial need not ask for until it has cost as much.
         self.forecasting = self._analysis / 2
 
-    def step(self, columns: int) -> float:
-        """A step of an iteration, with its products and its sums."""
+    def step(self, columns: int, is_sequence: bool = False) -> float:
+        """A step of an iteration, with its products and its sums: of Krylov–Schur, if it ``is_sequence``."""
         system, (call, unknown, entry) = self._system, _PRODUCT
         entries = (system.entries + getattr(system.M, "nnz", 0)) * (_FULL_ENTRY if system.full else 1)
         if columns == 1 or not system.explicit:
-            share = _IN_KERNEL if sp.issparse(system.A) and system.M is None else 1
+            share = _IN_KERNEL if is_sequence and sp.issparse(system.A) and system.M is None else 1
             each = (1 if system.real else 2) * (_BASIS * unknown * system.n + entry * entries)
             return share * (call + columns * each)
         passes = 1 if system.M is None else _PROJECTED
@@ -113,7 +113,7 @@ class Prices:
         strip = _STRIP_CALL + 2 * _SOLVE[0] * n + _SOLVE[1] * entries  # a slice takes about one for each mode
         sliced = (_COUNTS[0] + _COUNTS[1] * k) * self._factor(entries, work) + k * strip
         steps = basis if inverts else _PRODUCTS_A_MODE * k
-        step = (_SOLVE[1] * entries if inverts else self.step(1)) + _SEQUENCE[0] * n * basis
+        step = (_SOLVE[1] * entries if inverts else self.step(1, True)) + _SEQUENCE[0] * n * basis
         return sliced < steps * (step + _SEQUENCE[1] * basis**2)
 
     @property

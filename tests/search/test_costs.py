@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from helpers import assert_sound
+from helpers import assert_sound, sines
 from numpy.testing import assert_allclose
 
 import sparse_grqi as sg
@@ -41,6 +41,17 @@ def test_a_start_that_mixes_near_copies_gives_some_of_them(splitting, solver):
     assert len(set(places)) == 12
     assert_allclose(result.eigenvalues, truth[places], rtol=1e-13)
     assert set(places[10:]) <= set(range(10, 15))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exact_copies_beside_a_loose_start_do_not_take_its_place(seed):
+    A, rng = sg.gallery.laplacian((15, 15)), np.random.default_rng(seed)
+    modes = np.kron(*[sines(15, range(1, 16))] * 2)
+    X = modes[
+        :, [14 * (j + 1) for j in rng.choice(15, 2, replace=False)] + [0, 1, 17]
+    ]  # two of 15 copies of 4
+    result = sg.refine(A, X + 1e-2 / 15 * rng.standard_normal(X.shape), solver="supernodal")
+    assert result.converged and abs((X * result.eigenvectors).sum(axis=0)).min() > 0.5**0.5
 
 
 def test_a_start_that_mixes_distinct_modes_is_still_near_none():

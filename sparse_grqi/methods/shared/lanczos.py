@@ -15,6 +15,7 @@ from .placement import Spectrum
 
 _ON_LOW_MODES = 1e-2  # the part of a trial solve's error that a correction is sure to keep
 _NEAR_COPY = 1e-2  # eigenvalues within this part of a typical gap are one cluster to a loose start
+_WIDEST_GAP = 0.1  # of λ, however far apart the values lie: so a cluster is what tol=1e-3 cannot resolve
 _SLIGHT = 0.1  # errors mostly cancel, so that a solve then has three digits
 
 
@@ -28,7 +29,8 @@ class SharedLanczos(Shared):
         """Near copies could be another group's own eigenvalues, so only a single group takes them in."""
         side, budget = spectrum.side, super()._budget(spectrum, shift, members)
         may_widen = len(members) == len(side.T) and self.goal.angle
-        return budget._replace(reach=_NEAR_COPY * side.gaps) if may_widen else budget
+        gaps = np.minimum(side.gaps, side.sizes / side.pencil.n + _WIDEST_GAP * np.abs(side.T))
+        return budget._replace(reach=_NEAR_COPY * gaps) if may_widen else budget
 
     def step(self, iterate: Iterate) -> Move:
         side = iterate.right
