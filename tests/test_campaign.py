@@ -41,3 +41,13 @@ def test_starts_that_balancing_would_spoil(seed):
 @pytest.mark.parametrize("seed", [462, 1728, 1974])
 def test_starts_that_a_scale_spoils_are_never_silently_wrong(seed):
     assert PolynomialCase(seed).run().outcome in ("right", "short")
+
+
+@pytest.mark.parametrize("seed", [590, 1242])
+def test_a_sweep_trusts_its_own_vectors_in_wild_units(seed):
+    assert PolynomialCase(seed).run().outcome == "right"
+
+
+@pytest.mark.parametrize("seed", [3641, 7064, 8706])
+def test_an_inner_solve_that_diverges_keeps_its_best_iterate(seed):
+    assert Case(seed).run().outcome == "right"

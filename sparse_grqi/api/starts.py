@@ -40,6 +40,8 @@ class Given(NamedTuple):
     left_columns: Any = None
     #: As for ``Start.named``, in the user's unit.
     named: Array | None = None
+    #: The scales of the columns in which we refined it, for the last model of a sweep.
+    refined_in: Array | None = None
 
 
 def _evened(X: Array) -> Array:
@@ -138,6 +140,8 @@ def begin(run: Run, given: Given) -> tuple[Iterate, Start]:
     right = _first_side(run, pencil, X, "X", rough=options.tol is None and not options.is_fixed)
     start = plan.kind.start(right, columns)
     start.named = None if given.named is None else given.named / pencil.scaling.unit
+    if given.refined_in is not None and (scales := pencil.scaling.columns) is not None:
+        start.is_clean = bool((ratios := scales / given.refined_in).max() < LEVEL * ratios.min())
     if others is None or plan.kind.one_sided or not pencil.has_adjoint:
         return Iterate(right), start
     left = _first_side(run, pencil.adjoint, others, "left", real=right.X.dtype.kind != "c")

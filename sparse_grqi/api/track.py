@@ -109,7 +109,7 @@ class _Sweep:
             right, left = (
                 one.predict(X) for one, X in zip(self._predictors, (last.vectors, last.left), strict=True)
             )
-            ahead = last if right is last.vectors else Given(right, None, left)
+            ahead = last if right is last.vectors else last._replace(vectors=right, left=left)
             run, outcome = iterate(plan, partial(refine_start, ahead))
             outcome = followed(outcome, modes)
             if self._is_short(outcome) and ahead is not last:
@@ -169,7 +169,8 @@ class _Sweep:
             start, simple = _completed(outcome.iterate.right, names, simple)
         if outcome.converged and not run.plan.kind.one_sided:
             self._sides = names, None if pairs.left is None else pairs.left.copy()
-        self._last = Given(start, None, spans[1] if result.converged else None)
+        scales = run.plan.pencil.scaling.columns
+        self._last = Given(start, None, spans[1], refined_in=scales) if result.converged else Given(start)
         self._modes = Modes(names, simple, projector(outcome.judgement) if outcome.converged else None)
 
 

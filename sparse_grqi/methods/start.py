@@ -32,6 +32,8 @@ class Start(ABC):
     real_within: float
     #: The eigenvalues that came with the columns, if the scale is so uneven that only they can be trusted.
     named: Array | None = None
+    #: Whether its errors are known to be small in the working scale, as we refined it in much the same one.
+    is_clean = False
 
     def __init__(self, side: Side, columns: Array, targets: Array | None = None, own: bool = False) -> None:
         self.columns, self.targets, self.own, self.purified = columns, targets, own, targets is not None
@@ -193,7 +195,9 @@ class BasisStart(Start):
         p, pencil = len(side.T), self.pencil
         if self.purified:
             return False
-        if self.cosine(side) > _CLOSE and (pencil.scaling.columns is None or pencil.is_anchored):
+        if self.cosine(side) > _CLOSE and (
+            pencil.scaling.columns is None or self.is_clean or pencil.is_anchored
+        ):
             return True
         if p != self.basis.shape[1] or p == pencil.n:
             return False
