@@ -239,7 +239,7 @@ def _paired(pencil: Pencil, values: Array, v: _Vectors, w: _Vectors) -> _Vectors
     trial = _Vectors.of(pencil.adjoint, blocks.product(w.X, dual(np.where(close, pairing, 0))), values.conj())
     copies = (distances(values) <= noise * LAST_DIGIT / EPS).sum(axis=0) > 1
     copies &= trial.local <= EPS**0.75  # a Jordan block's have no duals
-    harmless = copies | (trial.errors <= np.maximum(2 * w.errors, 4 * pencil.aim()))
+    harmless = copies | (trial.errors <= np.maximum(2 * w.errors, pencil.aim()))  # more would be undone
     return _Vectors(*(np.where(harmless, new, old) for new, old in zip(trial, w, strict=True)))
 
 

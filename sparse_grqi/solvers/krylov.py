@@ -28,7 +28,7 @@ def solve_iteratively(operator: Map, precondition: Map, b: Array, tolerance: flo
         return b.copy()
     A, T, unit = _on_vectors(operator, b), _on_vectors(precondition, b), b[:, 0] / size
     x, left, room, recycles = np.zeros(n, b.dtype), 1.0, _NARROWEST, True
-    kept: list[tuple[Array, Array]] = []
+    spoilt, kept = x, list[tuple[Array, Array]]()
     for _ in range(_ROUNDS):
         outer, directions = (max(_ROUND // room, 2), kept) if recycles else (1, [])
         trial, short = gcrotmk(A, unit, x, rtol=tolerance, maxiter=outer, M=T, m=room, k=_KEPT, CU=directions)
@@ -36,13 +36,14 @@ def solve_iteratively(operator: Map, precondition: Map, b: Array, tolerance: flo
         if reached < left:
             x, left = trial, reached
         elif recycles:  # a residual cannot rise, unless rounding has spoilt the kept directions
-            recycles, room = False, min(n, _WIDEST)
+            recycles, room, spoilt = False, min(n, _WIDEST), trial
             continue
         if not short or (room >= min(n, _WIDEST) and not left < _STALLED * before):
             break
         if not left < _SLOW * before:  # inside a spectrum, restarts lose all progress
             room = min(3 * room, n, _WIDEST)
-    return size * x[:, None]
+    # If no residual fell, the system is singular, and what grew instead is its null vector.
+    return size * (x if x.any() or not np.isfinite(spoilt).all() else spoilt)[:, None]
 
 
 class Krylov(Solver):
