@@ -216,13 +216,19 @@ def _corrected(
     pencil = right.pencil
     for left in reversed(range(_CORRECTIONS + 1)):
         v = _Vectors.of(pencil, V, values)
-        w = None if W is None else _paired(pencil, values, v, _Vectors.of(pencil.adjoint, W, values.conj()))
+        own = None if W is None else _Vectors.of(pencil.adjoint, W, values.conj())
+        w = own and _paired(pencil, values, v, own)
         if invert is None or not left:
             break
         apart = left < _CORRECTIONS
         V, moved = _improved(pencil, values, v, invert, "N", apart)
-        if w is not None:
-            W, other = _improved(pencil.adjoint, values.conj(), w, invert, "H", apart)
+        if own is not None and w is not None:
+            # What pairing has added to a good vector, inverse iteration would only take off again.
+            is_good = own.errors <= pencil.aim()
+            excused = w._replace(
+                local=np.where(is_good, 0, w.local), backward=np.where(is_good, 0, w.backward)
+            )
+            W, other = _improved(pencil.adjoint, values.conj(), excused, invert, "H", apart)
             moved |= other
         if not moved and (apart or max(side.errors.max() for side in (v, w or v)) <= pencil.aim()):
             break
@@ -239,7 +245,7 @@ def _paired(pencil: Pencil, values: Array, v: _Vectors, w: _Vectors) -> _Vectors
     trial = _Vectors.of(pencil.adjoint, blocks.product(w.X, dual(np.where(close, pairing, 0))), values.conj())
     copies = (distances(values) <= noise * LAST_DIGIT / EPS).sum(axis=0) > 1
     copies &= trial.local <= EPS**0.75  # a Jordan block's have no duals
-    harmless = copies | (trial.errors <= np.maximum(2 * w.errors, pencil.aim()))  # more would be undone
+    harmless = copies | (trial.errors <= np.maximum(2 * w.errors, 4 * pencil.aim()))
     return _Vectors(*(np.where(harmless, new, old) for new, old in zip(trial, w, strict=True)))
 
 
