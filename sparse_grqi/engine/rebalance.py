@@ -110,7 +110,11 @@ def _balanced_near(plan: Plan, shift: complex, gain: float) -> Route | None:
 def _is_skew(outcome: Outcome) -> bool:
     """Whether an outcome fell short, or has so large a condition that a better scale may be hiding."""
     right, left = outcome.iterate.right, outcome.judgement.left
-    return not outcome.converged or (left is not None and sides_cosine(right, left) < FIRST_ORDER)
+    if not outcome.converged or left is None:
+        return not outcome.converged
+    pairs = outcome.judgement.pairs  # a lesser condition counts once it shows in most of the bounds
+    is_loose = np.median(pairs.bounds) > SETTLED**2 * np.abs(pairs.values).max()
+    return sides_cosine(right, left) < (SETTLED if is_loose else FIRST_ORDER)
 
 
 def require_balance(plan: Plan, pole: complex | None, is_moved: bool = False) -> None:

@@ -115,7 +115,7 @@ def test_vectors_that_grow_by_up_to_80_orders(m, c, door):
         result = sg.refine(A, X * (1 + 1e-7 * np.random.default_rng(0).standard_normal(X.shape)))
     else:
         result = sg.eigs(A, 3, sigma=values[0] - 0.01) if door == "shift" else sg.eigs(A, 3, which="SR")
-    assert_sound(result, A, backward=64 * np.finfo(float).eps, pairing=1e-10)  # what pairing may cost
+    assert_sound(result, A, pairing=1e-10)
     assert_allclose(np.sort(result.eigenvalues.real), values, atol=2e-15)
     assert result.error_bounds.max() < 1e-12
 
